@@ -1,0 +1,5 @@
+import sys
+
+from alice_bob.cli import main
+
+sys.exit(main())

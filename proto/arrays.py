@@ -1,0 +1,22 @@
+"""Array type names, and the one way kernels are compiled."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+Bits = NDArray[np.uint8]  # one bit an element
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+Rows = NDArray[Any]  # soundings × tones, real or complex
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def kernel(**options: Any) -> Callable[[F], F]:
+    """Compile with Numba: cached on disk, and without the GIL so that the event loop keeps running."""
+    import numba
+
+    return cast(Callable[[F], F], numba.njit(cache=True, nogil=True, error_model="numpy", **options))

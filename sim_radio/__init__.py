@@ -1,0 +1,1 @@
+"""The physics: multipath channel, OFDM frames, capacity and the air server."""
