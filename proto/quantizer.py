@@ -1,0 +1,117 @@
+"""Alice's quantizer, and how to choose it for a block."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from proto.arrays import Bits, Floats, Ints, Mask
+
+MAX_LEVELS = 1024
+MAX_MODES = 64
+
+
+@lru_cache(maxsize=512)
+def cell_edges(levels: int, width_percent: int) -> Floats:
+    """The `levels + 1` thresholds w·Φ⁻¹(k/K), from −inf to +inf. Shared, so read-only."""
+    edges: Floats = width_percent / 100 * ndtri(np.arange(levels + 1) / levels)
+    edges.flags.writeable = False
+    return edges
+
+
+@dataclass(frozen=True)
+class Quantizer:
+    """Cells for values modelled as N(0, 1): `levels[mode]` of them, at thresholds w·Φ⁻¹(k/K)."""
+
+    levels: tuple[int, ...]
+    width_percent: int
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(self.levels) <= MAX_MODES:
+            raise ValueError(f"a quantizer has 1 to {MAX_MODES} modes, not {len(self.levels)}")
+        if not all(isinstance(k, int | np.integer) and 2 <= k <= MAX_LEVELS for k in self.levels):
+            raise ValueError(f"each mode needs a whole number of levels from 2 to {MAX_LEVELS}")
+        if not (isinstance(self.width_percent, int | np.integer) and 100 <= self.width_percent <= 300):
+            raise ValueError("the quantizer's width must be a whole percentage from 100 to 300")
+        object.__setattr__(self, "levels", tuple(int(k) for k in self.levels))
+        object.__setattr__(self, "width_percent", int(self.width_percent))
+
+    @property
+    def depths(self) -> Ints:
+        """Bits in each mode's natural binary label, shape (modes,)."""
+        return np.array([(k - 1).bit_length() for k in self.levels], dtype=np.int64)
+
+    def thresholds(self, mode: int) -> Floats:
+        """The K + 1 edges of one mode's cells, from −inf to +inf."""
+        return cell_edges(self.levels[mode], self.width_percent)
+
+    def edge_table(self) -> tuple[Floats, Ints]:
+        """Every mode's thresholds end to end, and where each mode's begin, shape (modes + 1,)."""
+        edges = [self.thresholds(mode) for mode in range(len(self.levels))]
+        return np.concatenate(edges), np.cumsum([0, *map(len, edges)])
+
+    def quantize(self, values: Floats) -> Ints:
+        """The cell of each value, shape (rows, modes). A cell includes its lower edge."""
+        self._check_shape(values)
+        if np.isnan(values).any():
+            raise ValueError("cannot quantize a value that is not a number")
+        symbols = np.empty(values.shape, dtype=np.int64)
+        for mode in range(len(self.levels)):
+            symbols[:, mode] = self.thresholds(mode)[1:-1].searchsorted(values[:, mode], side="right")
+        return symbols
+
+    def cells(self, symbols: Ints) -> tuple[Floats, Floats]:
+        """The lower and upper edge of each symbol's cell, both of shape (rows, modes)."""
+        self.check(symbols)
+        edges, starts = self.edge_table()
+        index = symbols + starts[:-1]
+        return edges[index], edges[index + 1]
+
+    def centroids(self, symbols: Ints) -> Floats:
+        """E[x | cell] under N(0, 1), shape (rows, modes)."""
+        self.check(symbols)
+        edges, starts = self.edge_table()
+        low, high = edges[:-1], edges[1:]
+        # Mirrored into the lower tail, where Φ keeps its precision.
+        mass = np.where(low >= 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
+        means = -np.diff(np.exp(-0.5 * edges**2)) / (np.sqrt(2 * np.pi) * mass)
+        return np.asarray(means[symbols + starts[:-1]])
+
+    def to_bits(self, symbols: Ints) -> Bits:
+        """All labels, plane by plane from the lowest; within a plane, row by row over the modes it has."""
+        self.check(symbols)
+        depths, short = self.depths, symbols.astype(np.uint16)
+        planes = [(short[:, depths > p] >> p & 1).astype(np.uint8).ravel() for p in range(depths.max())]
+        return np.concatenate(planes)
+
+    def check(self, symbols: Ints) -> None:
+        """Raise ValueError unless `symbols` could have come from `quantize`."""
+        self._check_shape(symbols)
+        if symbols.dtype.kind not in "iu" or (symbols < 0).any() or (symbols >= self.levels).any():
+            raise ValueError("a symbol is not one of its mode's levels")
+
+    def _check_shape(self, array: Floats | Ints) -> None:
+        if array.ndim != 2 or array.shape[1] != len(self.levels):
+            raise ValueError(f"expected shape (rows, {len(self.levels)}), not {array.shape}")
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Which candidate modes to keep, their quantizer (None if no mode pays), and the key to expect."""
+
+    keep: Mask
+    quantizer: Quantizer | None
+    bits_per_row: float
+
+
+def choose(correlation: Floats, rows: int, eve_correlation: float, min_step: Floats | None = None) -> Choice:
+    """Pick modes, levels and width for a block, from each mode's Alice-Bob correlation, shape (modes,)."""
+    sigma = np.sqrt(1 - np.clip(correlation, 0, 1 - 1e-9) ** 2)
+    gain = -np.log2(sigma) + 0.5 * np.log2(max(1 - eve_correlation**2, 1e-300)) - 0.15
+    keep = gain > 0
+    if not keep.any():
+        return Choice(keep, None, 0.0)
+    step = 0.5 * sigma if min_step is None else np.maximum(0.5 * sigma, min_step)
+    levels = np.clip(1.3 * np.sqrt(2 * np.pi) / step[keep], 2, MAX_LEVELS).astype(int)
+    return Choice(keep, Quantizer(tuple(levels), 130), float(gain[keep].sum() - 300 / rows))
