@@ -1,0 +1,90 @@
+"""Secret-key capacity of Gaussian channel state information, in bits a sounding."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sim_radio.channel import Channel, tone_covariance
+from sim_radio.fading import clarke_lines
+from sim_radio.ofdm import SPACING_HZ, TONES, Complexes, Floats
+
+_LINES = 4096  # points in the integral over the Doppler spectrum
+
+
+def mode_bits(snr: ArrayLike, eve_correlation: float = 0.0) -> Floats:
+    """I(Alice; Bob | Eve) for complex Gaussian modes, each with its own SNR (a ratio).
+
+    This is −log2(1 − ρ²) with ρ = s/(1+s), where s is the part of the SNR that Eve cannot predict.
+    She hears two frames a sounding, so her SNR is twice theirs.
+    """
+    whole = np.asarray(snr, np.float64)
+    hidden = whole * (1 + 2 * whole * (1 - eve_correlation**2)) / (1 + 2 * whole)
+    bits: Floats = np.log1p(hidden**2 / (1 + 2 * hidden)) / np.log(2)
+    return bits
+
+
+def mode_snrs(channel: Channel) -> Floats:
+    """The SNR of each eigenmode of the scattered paths, (52,), strongest first."""
+    return np.maximum(np.linalg.eigvalsh(tone_covariance(channel))[::-1], 0) * channel.snr
+
+
+def _rate_bits(snrs: Floats, channel: Channel) -> float:
+    """Sum over independent modes, and under Doppler average over the spectrum that they share."""
+    if channel.doppler_hz is None:
+        return float(mode_bits(snrs, channel.eve_correlation).sum())
+    if channel.doppler_hz == 0:
+        return 0.0
+    cycles = channel.doppler_hz * channel.coherence_s
+    period = round(_LINES / min(max(2 * cycles, 1e-300), 1))
+    density = clarke_lines(cycles, period)[1] * period
+    return float(mode_bits(np.outer(density, snrs), channel.eve_correlation).sum() / period)
+
+
+def capacity_bits(channel: Channel) -> float:
+    """I(Alice; Bob | Eve) in bits a sounding, by eigenmodes, over a long run.
+
+    It is the secret-key capacity when Eve's correlation is 0, and an upper bound on it otherwise. A line of
+    sight and whatever other soundings predict count for nothing. Phase, timing and gain errors are not
+    deducted.
+    """
+    return _rate_bits(mode_snrs(channel), channel)
+
+
+def tap_count(channel: Channel) -> int:
+    """The paper's L = ⌈delay spread × bandwidth⌉: 13 on the reference channel."""
+    return max(1, int(np.ceil(channel.delay_spread_s * len(TONES) * SPACING_HZ - 1e-9)))
+
+
+def tap_transform() -> Complexes:
+    """The paper's unitary inverse DFT, (52, 52): `csi @ tap_transform()` gives the taps."""
+    index = np.arange(len(TONES))
+    transform: Complexes = np.exp(2j * np.pi * np.outer(index, index) / len(TONES)) / np.sqrt(len(TONES))
+    return transform
+
+
+def tap_covariance(channel: Channel) -> Complexes:
+    """E[h hᴴ] of all 52 inverse-DFT taps, without noise."""
+    transform = tap_transform()
+    return transform.T @ tone_covariance(channel) @ transform.conj()
+
+
+def equal_tap_snr(channel: Channel) -> float:
+    """The SNR of one tap if the scattered power were shared equally among L taps."""
+    return channel.snr / (1 + channel.rician_k) * len(TONES) / tap_count(channel)
+
+
+def equal_taps_bits(channel: Channel) -> float:
+    """The paper's closed form: L independent taps of equal power."""
+    return _rate_bits(np.full(tap_count(channel), equal_tap_snr(channel)), channel)
+
+
+def unequal_taps_bits(channel: Channel) -> float:
+    """The paper's sum over the first L inverse-DFT taps, each with its own power, as if independent."""
+    power = np.diag(tap_covariance(channel)).real[: tap_count(channel)]
+    return _rate_bits(power * channel.snr, channel)
+
+
+def joint_taps_bits(channel: Channel) -> float:
+    """What the first L inverse-DFT taps really hold, given that they depend on each other."""
+    taps = tap_count(channel)
+    power: NDArray[np.float64] = np.linalg.eigvalsh(tap_covariance(channel)[:taps, :taps])
+    return _rate_bits(np.maximum(power, 0) * channel.snr, channel)
