@@ -1,0 +1,275 @@
+"""From what a parser found to a `Recording`. Every format, from a file or live, passes through here."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from alice_bob.errors import InputError
+from alice_bob.recordings import counters
+from alice_bob.recordings.recording import (
+    NO_ANTENNA,
+    NOT_FINITE,
+    OTHER_LAYOUT,
+    OTHER_SENDER,
+    Array,
+    Floats,
+    Integers,
+    Reading,
+    Record,
+    Recording,
+    bare_tones,
+)
+
+# A live capture's tones, transmitter and counter are settled on this many records, since the first is
+# often cut and one alone cannot show a counter.
+SETTLING_RECORDS = 8
+CHUNK_VALUES = 2**16  # large arrays are scanned in pieces, so that no temporary is their size
+LARGEST_TIME_S = 1e15
+
+
+class Batch(NamedTuple):
+    csi: Array  # (n, tones)
+    rows: Integers  # (n,)
+    seq: Floats  # (n,) NaN where unknown
+    time_s: Floats  # (n,) NaN where unknown
+
+
+def from_array(
+    array: ArrayLike,
+    seq: ArrayLike | None = None,
+    time: ArrayLike | None = None,
+    tones: ArrayLike | None = None,
+) -> Recording:
+    """Validate soundings held in memory, (soundings, tones) or (soundings,). `array` is never changed."""
+    reading = Reading("the array")
+    try:
+        csi = np.asarray(array)
+        labels = [None if label is None else np.asarray(label) for label in (seq, time, tones)]
+    except ValueError:
+        raise reading.error("its rows differ in length") from None
+    return assemble_array(reading, csi, *labels)
+
+
+def assemble_array(
+    reading: Reading,
+    csi: Array,
+    seq: Array | None = None,
+    time_s: Array | None = None,
+    tones: Array | None = None,
+    *,
+    owned: bool = False,
+) -> Recording:
+    """`owned` allows rows and tones to be dropped in place."""
+    if csi.dtype.kind not in "iufc":
+        raise reading.error("it does not hold numbers")
+    if csi.ndim not in (1, 2):
+        raise reading.error(f"its shape is {csi.shape}, and a recording is (soundings, tones)")
+    if not csi.size:
+        raise nothing_read(reading)
+    csi = csi.reshape(len(csi), -1)
+    count, width = csi.shape
+    reading.check_tone_count(width)
+    single, double = (np.complex64, np.complex128) if csi.dtype.kind == "c" else (np.float32, np.float64)
+    csi = csi.astype(single if np.can_cast(csi.dtype, single) else double, copy=False)
+    indices = _vector(reading, "tones", np.array(bare_tones(width)) if tones is None else tones, width)
+    if not np.all(np.abs(counters.whole(indices)) < 2**31) or len(set(indices)) < width:
+        raise reading.error("its `tones` must be distinct whole numbers")
+    batch = Batch(
+        csi, np.arange(count), _vector(reading, "seq", seq, count), _vector(reading, "time", time_s, count)
+    )
+    recording = Finisher(reading, batch, indices.astype(np.int64), owned).finish(batch, final=True)
+    if not len(recording.csi):
+        raise nothing_read(reading)
+    return recording
+
+
+def assemble_records(reading: Reading, groups: Iterable[list[Record]]) -> Iterator[Recording]:
+    """One recording for a file; for a live capture, one for each group of records that arrives."""
+    groups = iter(groups)
+    records: list[Record] = []
+    ended = True
+    for group in groups:
+        records += _from_transmitter(reading, group)
+        if reading.live and len(records) >= SETTLING_RECORDS:
+            ended = False
+            break
+    if not records:
+        raise nothing_read(reading)
+    model = _commonest(reading, records)
+    batch = _stack(reading, records, model)
+    records.clear()
+    finisher = Finisher(reading, batch, np.array(model.tones, np.int64), owned=True)
+    recording = finisher.finish(batch, final=ended)
+    total = len(recording.csi)
+    if total:
+        yield recording
+    if not ended:
+        for group in groups:
+            recording = finisher.finish(_stack(reading, group, model), final=False)
+            total += len(recording.csi)
+            if len(recording.csi):
+                yield recording
+        recording = finisher.finish(_stack(reading, [], model), final=True)
+        total += len(recording.csi)
+        if total and (len(recording.csi) or recording.skipped):
+            yield recording
+    if not total:
+        raise nothing_read(reading)
+
+
+def nothing_read(reading: Reading) -> InputError:
+    counts = ", ".join(f"{reason}: {count:,}" for reason, count in reading.skipped.most_common(3))
+    hint = "; check --antenna" if NO_ANTENNA in reading.skipped else ""
+    hint = "; check --transmitter" if OTHER_SENDER in reading.skipped else hint
+    return reading.error("it holds no soundings" + (f" ({counts}){hint}" if counts else ""))
+
+
+class Finisher:
+    """Settles the tones, counter and clock on a first batch, then holds every batch to them."""
+
+    def __init__(self, reading: Reading, first: Batch, tones: Integers, owned: bool) -> None:
+        self.reading, self.owned = reading, owned
+        used = np.zeros(len(tones), bool)
+        for part in _parts(first.csi):
+            used |= np.any(np.isfinite(first.csi[part]) & (first.csi[part] != 0), axis=0)
+        if not used.any():
+            raise reading.error("every value in it is zero or missing")
+        if not used.all():
+            reading.note(f"Null tones were dropped: {np.count_nonzero(~used)} of {len(used)}.")
+        self.columns = np.flatnonzero(used)[np.argsort(tones[used])]
+        self.tones = tones[self.columns]
+        self.counter = self.clock = None
+        self.held: Batch | None = None
+        if reading.options.seq_column != "none" and np.isfinite(first.seq).any():
+            if counters.is_counter(counters.whole(first.seq), reading.seq_modulus):
+                self.counter = counters.Counter(reading)
+            elif np.any(first.seq):
+                reading.note("The sequence numbers do not count packets, and were ignored.")
+        if reading.options.time_column != "none" and np.isfinite(first.time_s).any():
+            if counters.is_clock(_plausible(first.time_s)):
+                self.clock = counters.Clock(reading)
+            else:
+                reading.note("The times do not advance, and were ignored.")
+
+    def finish(self, batch: Batch, final: bool) -> Recording:
+        """The batch's usable soundings, and what was skipped since the last batch that had any."""
+        reading = self.reading
+        if self.held is not None:
+            batch = Batch(*(np.concatenate(pair) for pair in zip(self.held, batch, strict=True)))
+            self.held = None
+        keep = self._usable(batch)
+        seq = None
+        if self.counter:
+            chosen, seq, settled = self.counter.unwrap(batch.seq[keep].astype(np.int64), final)
+            if settled < len(keep):
+                self.held = Batch(*(column[keep[settled:]] for column in batch))
+            keep = keep[chosen]
+        elif reading.sides == 2:
+            seq = batch.rows[keep]  # a shared row is a shared packet, whichever side lost it
+        recording = Recording(
+            csi=self._select(batch.csi, keep),
+            tones=self.tones,
+            seq=seq,
+            seq_modulus=self.counter.modulus if self.counter else None,
+            time=self.clock.unwrap(batch.time_s[keep]) if self.clock else None,
+            format=reading.format,
+            skipped=dict(reading.skipped),
+            notes=list(reading.notes),
+            rows=batch.rows[keep],
+        )
+        if len(keep):
+            reading.skipped.clear()
+        return recording
+
+    def _usable(self, batch: Batch) -> Integers:
+        finite, filled = np.ones((2, len(batch.csi)), bool)
+        for part in _parts(batch.csi):
+            values = batch.csi[part][:, self.columns]
+            finite[part] = np.isfinite(values).all(axis=1)
+            if len(self.columns) > 2:  # one or two zeros can be a measurement
+                filled[part] = (values != 0).any(axis=1)
+        if self.counter:
+            finite &= np.isfinite(counters.whole(batch.seq))
+        if self.clock:
+            finite &= np.isfinite(_plausible(batch.time_s))
+        self.reading.skip(NOT_FINITE, int(np.count_nonzero(~finite)))
+        self.reading.skip("sounding of only zeros", int(np.count_nonzero(finite & ~filled)))
+        return np.flatnonzero(finite & filled)
+
+    def _select(self, csi: Array, keep: Integers) -> Array:
+        shape = len(keep), len(self.columns)
+        if shape == csi.shape and np.all(np.diff(self.columns) > 0):
+            return csi
+        if not (self.owned and csi.flags.c_contiguous and csi.flags.writeable):
+            return csi[np.ix_(keep, self.columns)]
+        # Each piece lands at or before where it came from, so nothing unread is overwritten.
+        packed = csi.reshape(-1)[: shape[0] * shape[1]].reshape(shape)
+        for part in _parts(packed):
+            packed[part] = csi[np.ix_(keep[part], self.columns)]
+        return packed
+
+
+def _plausible(time_s: Floats) -> Floats:
+    return np.where(np.abs(time_s) < LARGEST_TIME_S, time_s, np.nan)
+
+
+def _parts(csi: Array) -> Iterator[slice]:
+    step = CHUNK_VALUES // csi.shape[1]
+    return (slice(start, start + step) for start in range(0, len(csi), step))
+
+
+def _vector(reading: Reading, name: str, values: Array | None, length: int) -> Floats:
+    if values is None:
+        return np.broadcast_to(np.nan, length)
+    if values.dtype.kind not in "iuf" or values.size != length or max(values.shape, default=1) != length:
+        raise reading.error(f"its `{name}` must be {length:,} real numbers, to match the soundings")
+    return values.reshape(-1).astype(np.float64, copy=False)
+
+
+def _from_transmitter(reading: Reading, records: list[Record]) -> list[Record]:
+    wanted = reading.options.transmitter
+    if wanted is None:
+        return records
+    if any(not record.transmitter for record in records):
+        reading.note("--transmitter does not apply to records that name no sender.")
+    kept = [record for record in records if record.transmitter in (wanted, "")]
+    reading.skip(OTHER_SENDER, len(records) - len(kept))
+    return kept
+
+
+def _commonest(reading: Reading, records: list[Record]) -> Record:
+    """A record of the commonest transmitter, layout and antenna. Mixing them would mix channels."""
+    kinds = Counter((record.transmitter, record.tones, record.antenna) for record in records)
+    kind = kinds.most_common(1)[0][0]
+    model = next(record for record in records if (record.transmitter, record.tones, record.antenna) == kind)
+    reading.check_tone_count(len(model.tones))
+    if (senders := len({transmitter for transmitter, _, _ in kinds})) > 1:
+        reading.note(
+            f"Of {senders} transmitters the commonest was read, {model.transmitter or 'an unnamed one'}; "
+            "--transmitter chooses another."
+        )
+    if model.antenna:
+        reading.note(f"Antenna pair {model.antenna} was read; --antenna chooses another.")
+    return model
+
+
+def _stack(reading: Reading, records: list[Record], model: Record) -> Batch:
+    kept = []
+    for record in records:
+        if record.transmitter != model.transmitter:
+            reading.skip(OTHER_SENDER)
+        elif record.tones != model.tones:
+            reading.skip(OTHER_LAYOUT)
+        elif record.antenna != model.antenna:
+            reading.skip(NO_ANTENNA)
+        else:
+            kept.append(record)
+    return Batch(
+        np.array([record.values for record in kept], model.values.dtype).reshape(-1, len(model.tones)),
+        np.array([record.row for record in kept], np.int64),
+        np.array([record.seq for record in kept], np.float64),
+        np.array([record.time_s for record in kept], np.float64),
+    )

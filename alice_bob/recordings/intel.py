@@ -1,0 +1,61 @@
+"""The Linux 802.11n CSI Tool's log of an Intel 5300: a big-endian length, a code, then the record."""
+
+import re
+import struct
+from collections.abc import Iterable, Iterator
+from functools import cache, partial
+
+import numpy as np
+
+from alice_bob.recordings import framing
+from alice_bob.recordings.recording import NO_ANTENNA, NOT_CSI, Array, Reading, Record
+
+CSI_CODE = 0xBB
+# Time, the driver's own count, two spare bytes, antenna counts, gains, permutation, length, rate.
+HEADER = struct.Struct("<3xI2xHBB5xBHH")
+LONGEST_RECORD = 4096
+RATE_40_MHZ = 0x800
+TONES_20_MHZ = (*range(-28, -1, 2), -1, *range(1, 28, 2), 28)
+TONES_40_MHZ = tuple(range(-58, 59, 4))
+
+
+def _size(data: bytes, start: int) -> int:
+    size = 2 + int.from_bytes(data[start : start + 2])
+    if data[start + 2] != CSI_CODE:
+        return size if 3 < size <= LONGEST_RECORD and data[start + 2] >= 0x80 else 0
+    _, _, receivers, streams, _, length, _ = HEADER.unpack_from(data, start)
+    sound = 1 <= receivers <= 3 and 1 <= streams <= 3 and length == 60 * receivers * streams + 12
+    return size if sound and size == HEADER.size + length else 0
+
+
+FRAMING = framing.Framing(HEADER.size, _size, re.compile(rb"(?s)(?=[\0-\2].\xbb.{8}[\1-\3]{2})"))
+
+
+def parse(reading: Reading, chunks: Iterable[bytes]) -> Iterator[list[Record]]:
+    reading.seq_modulus, reading.time_modulus_s = 2**16, framing.MICROSECOND_WRAP_S
+    return framing.records(reading, chunks, FRAMING, partial(_decode, reading))
+
+
+def _decode(reading: Reading, record: bytes) -> Record | None:
+    if record[2] != CSI_CODE:
+        reading.skip(NOT_CSI)
+        return None
+    # The stock driver leaves the spare bytes zero; drivers patched for two-way probing put the probe's
+    # number there. The driver's own count is no use: it does not step over a lost packet.
+    time_us, seq, receivers, streams, permutation, _, rate = HEADER.unpack_from(record)
+    # The card orders its chains by signal strength, so one antenna's position changes between packets.
+    antennas = [permutation >> 2 * chain & 3 for chain in range(receivers)]
+    antenna, stream = reading.options.antenna or (min(antennas), 0)
+    if antennas.count(antenna) != 1 or stream >= streams:
+        reading.skip_row(NO_ANTENNA)
+        return None
+    offsets = _bit_offsets(receivers * streams, antennas.index(antenna) * streams + stream)
+    values = framing.as_complex(framing.signed_fields(record[HEADER.size :], offsets, 8))
+    tones = TONES_40_MHZ if rate & RATE_40_MHZ else TONES_20_MHZ
+    return Record(values, tones, reading.next_row(), seq, time_us / 1e6, antenna=f"{antenna},{stream}")
+
+
+@cache
+def _bit_offsets(pairs: int, pair: int) -> Array:
+    """Each tone is three bits of padding, then a real and an imaginary byte for every antenna pair."""
+    return (np.arange(30)[:, None] * (3 + 16 * pairs) + 3 + 16 * pair + np.array([0, 8])).ravel()

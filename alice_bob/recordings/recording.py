@@ -1,0 +1,121 @@
+"""A recording, and the state that the readers share while they make one."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from alice_bob.errors import InputError
+from alice_bob.recordings.options import ReadOptions
+
+Array = NDArray[Any]
+Integers = NDArray[np.int64]
+Floats = NDArray[np.float64]
+
+MAX_TONES = 1024
+MAX_BYTES = 2**31  # of one array, or of a stream that must be held whole
+
+CUT_OFF = "cut-off last record"
+DAMAGED = "damaged record"
+NO_ANTENNA = "record without the chosen antenna"
+NOT_CSI = "record without CSI"
+NOT_DATA = "line that is not data"
+NOT_FINITE = "missing or unreadable value"
+OTHER_LAYOUT = "record of another length or layout"
+OTHER_SENDER = "record from another transmitter"
+
+
+@dataclass(repr=False, eq=False)
+class Recording:
+    """One side's soundings, in the order they were taken."""
+
+    csi: Array  # (soundings, tones), real or complex, all finite
+    tones: Integers  # (tones,) ascending
+    seq: Integers | None = None  # (soundings,) unwrapped, strictly increasing
+    seq_modulus: int | None = None
+    time: Floats | None = None  # (soundings,) seconds, unwrapped, non-decreasing
+    format: str = "array"
+    skipped: dict[str, int] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    # (soundings,) each one's row in the file, with damaged rows counted, so that a row offset
+    # between two sides survives a skipped row.
+    rows: Integers | None = None
+
+    def __repr__(self) -> str:
+        return f"Recording({self.format}, {len(self.csi)} soundings, {len(self.tones)} tones)"
+
+
+class Record(NamedTuple):
+    """One packet or row as a parser found it."""
+
+    values: Array  # (tones,)
+    tones: tuple[int, ...]
+    row: int
+    seq: float = np.nan
+    time_s: float = np.nan
+    transmitter: str = ""
+    antenna: str = ""
+
+
+@dataclass
+class Reading:
+    """What is known so far of the file being read."""
+
+    name: str
+    options: ReadOptions = field(default_factory=ReadOptions)
+    side: int | None = None
+    live: bool = False
+    format: str = "array"
+    sides: int = 1
+    sides_guessed: bool = False
+    seq_modulus: int | None = None
+    time_modulus_s: float | None = None
+    rows: int = 0
+    skipped: Counter[str] = field(default_factory=Counter)
+    notes: list[str] = field(default_factory=list)
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"{self.name}: {cause}.")
+
+    def skip(self, reason: str, count: int = 1) -> None:
+        if count:
+            self.skipped[reason] += int(count)
+
+    def skip_row(self, reason: str) -> None:
+        """Skip what was once a sounding, and so keeps its row number."""
+        self.skip(reason)
+        self.rows += 1
+
+    def next_row(self) -> int:
+        self.rows += 1
+        return self.rows - 1
+
+    def note(self, sentence: str) -> None:
+        if sentence not in self.notes:
+            self.notes.append(sentence)
+
+    def take_side(self, guessed: bool = False) -> int:
+        """Record that the file holds both sides, and return the one to read."""
+        self.sides, self.sides_guessed = 2, guessed
+        if guessed:
+            self.note("The two columns were read as Alice's and Bob's; --sides 1 reads them as two tones.")
+        return self.side or 0
+
+    def check_tone_count(self, count: int) -> None:
+        if count > MAX_TONES:
+            raise self.error(
+                f"it has {count:,} tones and the limit is {MAX_TONES:,}; "
+                "if each row is a tone, pass --tones-in rows"
+            )
+
+
+def symmetric_tones(edge: int, first: int = 1) -> tuple[int, ...]:
+    """The tones −edge…−first and first…edge."""
+    return (*range(-edge, 1 - first), *range(first, edge + 1))
+
+
+def bare_tones(count: int) -> tuple[int, ...]:
+    """The tones of columns that carry no index."""
+    return symmetric_tones(26) if count == 52 else tuple(range(count))
