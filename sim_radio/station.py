@@ -1,0 +1,114 @@
+"""A station on the simulated air: it transmits training frames and estimates the channel from samples."""
+
+import asyncio
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import Literal, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sim_radio import ofdm, wire
+from sim_radio.channel import check_count
+from sim_radio.wire import MAX_OUTSTANDING, Kind, StationRefused, WireError
+
+__all__ = ["MAX_OUTSTANDING", "Station", "StationRefused"]
+
+CONNECT_TIMEOUT_S = 10.0
+_FRAME = ofdm.training_frame()
+
+
+@contextlib.contextmanager
+def _as_connection_error() -> Iterator[None]:
+    """Give every way of losing the radio one type and a sentence."""
+    try:
+        yield
+    except StationRefused:
+        raise
+    except asyncio.IncompleteReadError:
+        raise ConnectionError("The radio closed the connection.") from None
+    except WireError as error:
+        raise ConnectionError(f"The other end is not a fadekey radio: it sent {error}.") from None
+    except TimeoutError:
+        raise ConnectionError("The radio did not answer in time.") from None
+    except (OSError, UnicodeError) as error:  # a host name that cannot be encoded is a UnicodeError
+        number = getattr(error, "errno", None) or 0
+        cause = os.strerror(number) if number > 0 else getattr(error, "strerror", None) or error
+        raise ConnectionError(f"The radio cannot be reached: {cause}.") from error
+
+
+class Station:
+    """One role on one link. Any loss of the connection raises `ConnectionError`."""
+
+    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter, role: str) -> None:
+        self._reader, self._writer, self._role = reader, writer, role
+        self._header: tuple[Kind, int] | None = None
+        self._next_seq = 0
+        self._outstanding = 0
+
+    @classmethod
+    async def connect(
+        cls, host: str, port: int, link: str, role: Literal["alice", "bob", "eve"], resume: int = 0
+    ) -> Self:
+        """Join `link`. For Alice and Bob, no sounding will be numbered below `resume`.
+
+        Raises `StationRefused` if the role is taken.
+        """
+        hello = wire.hello(link, role, resume)
+        with _as_connection_error(), contextlib.ExitStack() as on_failure:
+            async with asyncio.timeout(CONNECT_TIMEOUT_S):
+                reader, writer = await asyncio.open_connection(host, port)
+                on_failure.callback(writer.transport.abort)
+                wire.keep_alive(writer.get_extra_info("socket"))
+                writer.write(hello)
+                station = cls(reader, writer, role)
+                kind, body = await station._read(Kind.WELCOME, Kind.REFUSED)
+            if kind == Kind.REFUSED:
+                raise StationRefused("".join(filter(str.isprintable, body.decode(errors="replace"))))
+            on_failure.pop_all()
+        station._next_seq = 0 if role == "eve" else resume
+        return station
+
+    @property
+    def outstanding(self) -> int:
+        """Frames transmitted whose soundings `receive` has not yet returned."""
+        return self._outstanding
+
+    async def sound(self, count: int) -> None:
+        """Transmit `count` more frames. The air makes a sounding from one of Alice's and one of Bob's."""
+        if self._role == "eve":
+            raise ValueError("Eve only listens.")
+        check_count("The number of further frames", count, 0, MAX_OUTSTANDING - self._outstanding)
+        with _as_connection_error():
+            if self._writer.is_closing() or self._reader.at_eof():
+                raise asyncio.IncompleteReadError(b"", None)
+            if count:
+                self._outstanding += count
+                self._writer.write(wire.transmit(_FRAME, count))
+                await self._writer.drain()
+
+    async def receive(self) -> tuple[NDArray[np.int64], ofdm.Complexes]:
+        """The next soundings: sequence numbers (n,) and estimates (n, 52). Cancelling loses nothing."""
+        with _as_connection_error():
+            _, body = await self._read(Kind.HEARD)
+            seq, samples = wire.read_heard(body, 2 if self._role == "eve" else 1)
+            if seq < self._next_seq:
+                raise WireError("a sequence number that goes back")
+        self._next_seq = seq + len(samples)
+        self._outstanding = max(self._outstanding - len(samples), 0)
+        return np.arange(seq, self._next_seq, dtype=np.int64), ofdm.estimate(samples)
+
+    async def close(self) -> None:
+        """Leave the link. Frames that the air has not used are dropped."""
+        self._writer.transport.abort()
+        with contextlib.suppress(OSError):
+            await self._writer.wait_closed()
+
+    async def _read(self, *expected: Kind) -> tuple[Kind, bytes]:
+        if self._header is None:
+            self._header = wire.read_header(await self._reader.readexactly(wire.HEADER.size), *expected)
+        kind, length = self._header
+        body = await self._reader.readexactly(length)
+        self._header = None
+        return kind, body
