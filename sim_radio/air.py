@@ -219,7 +219,7 @@ class Air:
         if link is None:
             if len(self._links) >= MAX_LINKS:
                 raise StationRefused(f"The radio already serves its limit of {MAX_LINKS:,} links.")
-            entropy, seq = self._idle.pop(hello.link, None) or (link_entropy(self._seed, hello.link), 0)
+            entropy, seq = self._idle.pop(hello.link, (link_entropy(self._seed, hello.link), 0))
             link = self._links[hello.link] = _Link(self._channel, self._period_s, entropy, seq)
         if hello.role in link.stations:
             raise StationRefused(f"The radio already has a station for {hello.role.title()} on this link.")

@@ -1,7 +1,9 @@
 """Secret-key capacity of Gaussian channel state information, in bits a sounding."""
 
+from collections.abc import Callable
+
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from sim_radio.channel import Channel, tone_covariance
 from sim_radio.fading import clarke_lines
@@ -18,25 +20,30 @@ def mode_bits(snr: ArrayLike, eve_correlation: float = 0.0) -> Floats:
     """
     whole = np.asarray(snr, np.float64)
     hidden = whole * (1 + 2 * whole * (1 - eve_correlation**2)) / (1 + 2 * whole)
-    bits: Floats = np.log1p(hidden**2 / (1 + 2 * hidden)) / np.log(2)
-    return bits
+    return np.asarray(np.log1p(hidden**2 / (1 + 2 * hidden)) / np.log(2))
+
+
+def _one_way_mode_bits(snr: Floats, eve_correlation: float) -> Floats:
+    """I(Alice; Bob) − I(Alice; Eve) for each mode where that is positive."""
+    overheard = eve_correlation**2 * snr / (1 + snr) * 2 * snr / (1 + 2 * snr)
+    return np.asarray(np.maximum(mode_bits(snr) + np.log2(1 - overheard), 0))
 
 
 def mode_snrs(channel: Channel) -> Floats:
     """The SNR of each eigenmode of the scattered paths, (52,), strongest first."""
-    return np.maximum(np.linalg.eigvalsh(tone_covariance(channel))[::-1], 0) * channel.snr
+    return np.asarray(np.linalg.eigvalsh(tone_covariance(channel))[::-1].clip(0) * channel.snr)
 
 
-def _rate_bits(snrs: Floats, channel: Channel) -> float:
+def _rate_bits(snrs: Floats, channel: Channel, bits: Callable[[Floats, float], Floats] = mode_bits) -> float:
     """Sum over independent modes, and under Doppler average over the spectrum that they share."""
     if channel.doppler_hz is None:
-        return float(mode_bits(snrs, channel.eve_correlation).sum())
+        return float(bits(snrs, channel.eve_correlation).sum())
     if channel.doppler_hz == 0:
         return 0.0
     cycles = channel.doppler_hz * channel.coherence_s
-    period = round(_LINES / min(max(2 * cycles, 1e-300), 1))
+    period = round(_LINES / min(2 * cycles, 1))
     density = clarke_lines(cycles, period)[1] * period
-    return float(mode_bits(np.outer(density, snrs), channel.eve_correlation).sum() / period)
+    return float(bits(np.outer(density, snrs), channel.eve_correlation).sum() / period)
 
 
 def capacity_bits(channel: Channel) -> float:
@@ -47,6 +54,11 @@ def capacity_bits(channel: Channel) -> float:
     deducted.
     """
     return _rate_bits(mode_snrs(channel), channel)
+
+
+def one_way_bits(channel: Channel) -> float:
+    """I(Alice; Bob) − I(Alice; Eve), which one message from Alice can reach: a lower bound on capacity."""
+    return _rate_bits(mode_snrs(channel), channel, _one_way_mode_bits)
 
 
 def tap_count(channel: Channel) -> int:
@@ -86,5 +98,5 @@ def unequal_taps_bits(channel: Channel) -> float:
 def joint_taps_bits(channel: Channel) -> float:
     """What the first L inverse-DFT taps really hold, given that they depend on each other."""
     taps = tap_count(channel)
-    power: NDArray[np.float64] = np.linalg.eigvalsh(tap_covariance(channel)[:taps, :taps])
+    power = np.linalg.eigvalsh(tap_covariance(channel)[:taps, :taps])
     return _rate_bits(np.maximum(power, 0) * channel.snr, channel)
