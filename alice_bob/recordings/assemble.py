@@ -165,7 +165,7 @@ class Finisher:
         if self.counter:
             chosen, seq, settled = self.counter.unwrap(batch.seq[keep].astype(np.int64), final)
             if settled < len(keep):
-                self.held = Batch(*(column[keep[settled:]] for column in batch))
+                self.held = Batch._make(column[keep[settled:]] for column in batch)
             keep = keep[chosen]
         elif reading.sides == 2:
             seq = batch.rows[keep]  # a shared row is a shared packet, whichever side lost it
@@ -242,9 +242,17 @@ def _from_transmitter(reading: Reading, records: list[Record]) -> list[Record]:
 
 def _commonest(reading: Reading, records: list[Record]) -> Record:
     """A record of the commonest transmitter, layout and antenna. Mixing them would mix channels."""
-    kinds = Counter((record.transmitter, record.tones, record.antenna) for record in records)
+
+    def kind_of(record: Record) -> tuple[str, int, str]:
+        return record.transmitter, len(record.tones), record.layout
+
+    kinds = Counter(map(kind_of, records))
     kind = kinds.most_common(1)[0][0]
-    model = next(record for record in records if (record.transmitter, record.tones, record.antenna) == kind)
+    alike = [record for record in records if kind_of(record) == kind]
+    antennas = Counter(record.antenna for record in alike)
+    # The first of the antennas that most packets have, so that one lost packet cannot change the choice.
+    antenna = min(name for name, count in antennas.items() if 2 * count >= max(antennas.values()))
+    model = next(record for record in alike if record.antenna == antenna)
     reading.check_tone_count(len(model.tones))
     if (senders := len({transmitter for transmitter, _, _ in kinds})) > 1:
         reading.note(
@@ -261,7 +269,7 @@ def _stack(reading: Reading, records: list[Record], model: Record) -> Batch:
     for record in records:
         if record.transmitter != model.transmitter:
             reading.skip(OTHER_SENDER)
-        elif record.tones != model.tones:
+        elif record.layout != model.layout or record.tones != model.tones:
             reading.skip(OTHER_LAYOUT)
         elif record.antenna != model.antenna:
             reading.skip(NO_ANTENNA)

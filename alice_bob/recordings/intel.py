@@ -58,4 +58,4 @@ def _decode(reading: Reading, record: bytes) -> Record | None:
 @cache
 def _bit_offsets(pairs: int, pair: int) -> Array:
     """Each tone is three bits of padding, then a real and an imaginary byte for every antenna pair."""
-    return (np.arange(30)[:, None] * (3 + 16 * pairs) + 3 + 16 * pair + np.array([0, 8])).ravel()
+    return np.add.outer(np.arange(30) * (3 + 16 * pairs) + 3 + 16 * pair, [0, 8]).ravel()

@@ -57,6 +57,7 @@ class Record(NamedTuple):
     time_s: float = np.nan
     transmitter: str = ""
     antenna: str = ""
+    layout: str = ""  # tells apart records that give the same tones from different places
 
 
 @dataclass

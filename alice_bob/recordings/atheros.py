@@ -1,0 +1,79 @@
+"""The Atheros CSI Tool's log: a length, a status block, 10-bit CSI, then the frame that was received."""
+
+import re
+import struct
+from collections.abc import Iterable, Iterator
+from functools import partial
+
+import numpy as np
+
+from alice_bob.recordings import framing
+from alice_bob.recordings.recording import NO_ANTENNA, NOT_CSI, Reading, Record, symmetric_tones
+
+# Length, time, CSI length, tones, receive antennas, transmit streams, frame length. The byte order is the
+# logging machine's, and many routers are big-endian.
+HEADERS = [struct.Struct(order + "HQH6xBBB4xH") for order in "<>"]
+HEADER_BYTES = HEADERS[0].size
+MAC_HEADER_BYTES = 24
+TONES = {56: symmetric_tones(28), 114: symmetric_tones(58, 2)}
+
+
+def _header(data: bytes, start: int) -> tuple[int, ...] | None:
+    for layout in HEADERS:
+        header = layout.unpack_from(data, start)
+        length, _, csi_bytes, tones, receivers, streams, frame_bytes = header
+        bits = 20 * tones * receivers * streams
+        sound = (
+            tones in TONES and 1 <= receivers <= 3 and 1 <= streams <= 3 and 0 <= 8 * csi_bytes - bits < 64
+        )
+        if length + 2 == HEADER_BYTES + csi_bytes + frame_bytes and (sound or not csi_bytes):
+            return header
+    return None
+
+
+def _size(data: bytes, start: int) -> int:
+    header = _header(data, start)
+    return header[0] + 2 if header else 0
+
+
+FRAMING = framing.Framing(HEADER_BYTES, _size, re.compile(rb"(?s)(?=.{17}[\0\1][\x38\x72][\1-\3]{2})"))
+
+
+def parse(reading: Reading, chunks: Iterable[bytes]) -> Iterator[list[Record]]:
+    reading.seq_modulus, reading.time_modulus_s = framing.WIFI_SEQ_MODULUS, framing.MICROSECOND_WRAP_S
+    return framing.records(reading, _without_order_mark(chunks), FRAMING, partial(_decode, reading))
+
+
+def _without_order_mark(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """Some loggers open the file with one byte that gives the byte order."""
+    chunks = iter(chunks)
+    head = next(chunks, b"")
+    marked = len(head) > HEADER_BYTES and head[0] in (0, 255) and not _size(head, 0) and _size(head, 1)
+    yield head[1:] if marked else head
+    yield from chunks
+
+
+def _decode(reading: Reading, record: bytes) -> Record | None:
+    header = _header(record, 0)
+    if not header or not header[2]:
+        reading.skip_row(NOT_CSI)
+        return None
+    _, time_us, csi_bytes, tones, receivers, streams, _ = header
+    antenna, stream = reading.options.antenna or (0, 0)
+    if antenna >= receivers or stream >= streams:
+        reading.skip_row(NO_ANTENNA)
+        return None
+    starts = 20 * (np.arange(tones) * receivers * streams + antenna * streams + stream)
+    offsets = (starts[:, None] + np.array([10, 0])).ravel()  # the imaginary part comes first
+    frame = record[HEADER_BYTES + csi_bytes :]
+    values = framing.signed_fields(record[HEADER_BYTES : HEADER_BYTES + csi_bytes], offsets, 10)
+    addressed = len(frame) >= MAC_HEADER_BYTES
+    return Record(
+        framing.as_complex(values),
+        TONES[tones],
+        reading.next_row(),
+        seq=int.from_bytes(frame[22:24], "little") >> 4 if addressed else np.nan,
+        time_s=time_us / 1e6,
+        transmitter=frame[10:16].hex(":") if addressed else "",
+        antenna=f"{antenna},{stream}",
+    )

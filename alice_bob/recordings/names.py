@@ -1,0 +1,109 @@
+"""What the name of a column or array says about it."""
+
+import fnmatch
+import re
+from collections.abc import Iterable, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+from alice_bob.recordings.recording import Reading
+
+EVE = 2
+SIDES = {"alice": 0, "bob": 1, "eve": EVE}
+# These mark a side only when both of a pair are present.
+SHORT_SIDES = {"a": 0, "b": 1, "ab": 0, "ba": 1}
+PARTS = {
+    **dict.fromkeys(("re", "real", "i"), "re"),
+    **dict.fromkeys(("im", "imag", "imaginary", "q"), "im"),
+    **dict.fromkeys(("amp", "ampl", "amplitude", "amplitudes", "mag", "magnitude", "abs"), "amp"),
+    **dict.fromkeys(("phase", "phases", "angle", "arg", "ph"), "phase"),
+}
+UNITS = {"s", "sec", "secs", "seconds", "ms", "us", "ns", "db", "dbm", "rad", "deg"}
+ROLES = {
+    "seq": r"(rx|tx)?(seq|sequence|packet|pkt|frame|probe|sounding)(no|nr|num|number|id|index|idx|count)?"
+    r"|sn|id|count|counter",
+    "time": r"t|ts|(local|real|host|rx|unix|epoch|date|elapsed)?(time|timestamp)s?(low|utc)?"
+    r"|date|epoch|elapsed|millis|micros",
+    "tones": r"(tone|subcarrier|sc)s?(index|idx|indices)?",
+    "sender": r"mac|src|source|sender|transmitter|(src|source|tx)(mac|addr|address)",
+    "values": r"csi(data)?|data|h|cfr|rssi?|values?|signal|power",
+    "other": r"unnamed|index|idx|row|n|no|nr|sample|type|role|rate|mcs|channel|noise(floor)?|len|length"
+    r"|bandwidth|ant|antenna|(agc|fft)(gain)?|snr|label|temp|temperature",
+}
+
+
+class Label(NamedTuple):
+    role: str  # a key of ROLES, or "" for a name that means nothing here
+    stem: str  # the name without its side, part, numbers and unit
+    side: int | None
+    part: str  # a value of PARTS, or ""
+    numbers: tuple[int, ...]
+    short_side: bool = False
+
+
+@lru_cache(maxsize=4096)
+def label(name: str) -> Label:
+    text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", "_", name[:100].replace("µ", "u")).lower()
+    text = re.sub(r"(alice|bob)", r"_\1_", text.replace("−", "-"))
+    numbers = tuple(int(number[:12]) for number in re.findall(r"-?[0-9]+", text))
+    words = re.findall(r"[^\W\d_]+", text)
+    if len(words) > 1:
+        words = words[:1] + [word for word in words[1:] if word not in UNITS]
+    short = not any(word in SIDES for word in words)
+    sides = SHORT_SIDES if short else SIDES
+    side = next((sides[word] for word in words if word in sides), None)
+    part = next((PARTS[word] for word in words if word in PARTS), "")
+    rest = [word for word in words if word not in sides and word not in PARTS]
+    stem = "".join(rest)
+    stems = (stem, rest[-1]) if "." in name and rest else (stem,)  # a structure's field
+    role = next((role for role, form in ROLES.items() for each in stems if re.fullmatch(form, each)), "")
+    if (numbers and role not in ("values", "") and stem != "unnamed") or (role == "tones" and part):
+        role = "values" if role == "tones" else ""
+    if not stem and not role:
+        role = "values" if part or numbers or side is not None else "other"
+    return Label(role, "rssi" if stem == "rss" else stem, side, part, numbers, short and side is not None)
+
+
+def settle_sides(labels: Iterable[Label]) -> list[Label]:
+    """The labels, with an `a` or `b` taken as a side only where the two stand as a pair among few names."""
+    labels = list(labels)
+    letters = {each.stem for each in labels if each.side is None and len(each.stem) == 1 and not each.role}
+    shorts = {each.side for each in labels if each.short_side and each.role in ("", "values")}
+    third = any(each.stem.endswith("c") and each.stem[:-1] in {o.stem for o in labels} for each in labels)
+    if shorts == {0, 1} and not letters and not third:
+        return labels
+    return [each._replace(side=None, role="") if each.short_side else each for each in labels]
+
+
+def choose_side(reading: Reading, labels: Iterable[Label]) -> int | None:
+    """The side whose columns or arrays to read; None if the names mark no sides."""
+    present = {each.side for each in labels if each.role in ("", "values")}
+    if {0, 1} <= present:
+        return reading.take_side()
+    if len(present) == 1:
+        return next(iter(present))
+    return next((side for side in (0, 1) if side in present), None)
+
+
+def listed(names: Iterable[str]) -> str:
+    """Names for a message. Whatever could be a misplaced value is left out."""
+    plain = [name for name in names if re.fullmatch(r"[^\W\d][\w .]{0,30}", name)]
+    plain = [name for name in plain if not re.search(r"\d[. ]\d", name)]
+    return ", ".join(plain[:6]) + (", …" if len(plain) > 6 else "")
+
+
+def pick_columns(reading: Reading, spec: str, header: Sequence[str], flag: str = "--columns") -> list[int]:
+    """The positions that a list of names, patterns and ranges counted from 1 stands for."""
+    picked: list[int] = []
+    for item in (item.strip() for item in spec.split(",")):
+        if span := re.fullmatch(r"([0-9]{1,9})(?:-([0-9]{1,9}))?", item):
+            first, last = int(span[1]), int(span[2] or span[1])
+            found = list(range(first - 1, last)) if 1 <= first <= last <= len(header) else []
+        else:
+            found = [at for at, name in enumerate(header) if name.lower() == item.lower()] or [
+                at for at, name in enumerate(header) if fnmatch.fnmatchcase(name.lower(), item.lower())
+            ]
+        if not found:
+            raise reading.error(f"{flag} {item} matches none of its {len(header):,} columns")
+        picked += found
+    return list(dict.fromkeys(picked))
