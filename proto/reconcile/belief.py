@@ -1,0 +1,35 @@
+"""What a decoder believes about Alice's values before she has said anything."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proto.arrays import Floats
+
+MAX_TAIL = 0.3
+TAIL_WIDTH = 3.0
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Belief:
+    """x ≈ mean + δ·drift + noise of std sigma, with one unknown δ ~ N(0, 1) a row. Arrays are (rows, modes).
+
+    `tail` is the probability that a value's noise is three times wider.
+    """
+
+    mean: Floats
+    sigma: Floats
+    drift: Floats | None = None
+    tail: float = 0.0
+
+    def __post_init__(self) -> None:
+        arrays = [self.mean, self.sigma] + ([] if self.drift is None else [self.drift])
+        if self.mean.ndim != 2 or not self.mean.size or any(a.shape != self.mean.shape for a in arrays):
+            raise ValueError("a belief's arrays must share one shape, (rows, modes), that is not empty")
+        if not all(np.isfinite(a).all() for a in arrays) or (self.sigma < 0).any():
+            raise ValueError("a belief must be finite, and its sigma not negative")
+        if not 0 <= self.tail <= MAX_TAIL:
+            raise ValueError(f"a belief's tail must be from 0 to {MAX_TAIL}")
+
+    def __repr__(self) -> str:
+        return f"Belief(shape={self.mean.shape})"

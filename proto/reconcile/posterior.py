@@ -1,0 +1,267 @@
+"""Soft input for each plane: the belief, conditioned on the planes below and summed over each row's phase."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr, ndtri
+
+from proto.arrays import Bits, Floats, Ints, kernel
+from proto.ldpc.generator import words
+from proto.quantizer import Quantizer
+from proto.reconcile.belief import TAIL_WIDTH, Belief
+
+Singles = NDArray[np.float32]
+
+_PHASE_GRID = np.linspace(-3.45, 3.45, 24)
+_TABLE_REACH, _TABLE_STEPS = 20, 64  # the noise's distribution function: ±σ covered, and entries a σ
+_MOST_CELLS = 48  # a plane that alternates more often than this within reach of the mean is a coin toss
+_OUTLIERS = 1e-5  # weight of "anything at all", so that no single value can veto the truth
+_SAMPLE_VALUES = 1500
+_LARGEST = 1e6  # in units of Alice's spread; beyond it all beliefs are alike, and squares stay finite
+_DRAW_STREAM = 16
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Plane:
+    """The next plane's likelihoods."""
+
+    masses: Singles  # (rows, modes, 2, grid): P(the planes below, and this bit | δ)
+    prior: Floats  # (grid,)
+    present: NDArray[np.bool_]  # (modes,): which modes have this plane
+
+    @property
+    def has_phase(self) -> bool:
+        return len(self.prior) > 1
+
+    def infer(self, extrinsic: Singles | None = None) -> tuple[Floats, Floats]:
+        """Each bit's P(0)/P(1) given what a code says of the others; and P(δ, all that), shape (rows, grid)."""
+        rows, modes = self.masses.shape[:2]
+        ones = np.full((rows, modes), 0.5)
+        if extrinsic is not None:
+            ones[:, self.present] = 1 / (1 + extrinsic.clip(1e-6, 1e6).reshape(rows, -1))
+        ratios, weights = np.empty((rows, modes)), np.tile(self.prior, (rows, 1))
+        _marginalize(self.masses, ones, ratios, weights, np.empty((modes, len(self.prior))))
+        return ratios[:, self.present].ravel(), weights
+
+    def entropy_bits(self) -> float:
+        """The information a decoder will need, which learns each row's phase only as it goes."""
+        ratios, weights = self.infer()
+        apart = bit_entropies(ratios).reshape(len(weights), -1).sum(axis=1)
+        if not self.has_phase:
+            return float(apart.sum())
+        masses = self.masses[:, self.present]
+        given = bit_entropies(masses[:, :, 0] / (masses[:, :, 1] + np.float32(1e-20))).sum(axis=1)
+        gap = (apart - (given * weights).sum(axis=1) / weights.sum(axis=1)).clip(0)
+        shared = gap - 0.5 * np.log2(1 + 2 * math.log(2) * gap)  # exact for Gaussian observations of δ
+        return float((apart - _PHASE_YIELD * shared).sum())
+
+
+_PHASE_YIELD = 0.6  # measured share of the bits' dependence that iterating with the code recovers
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Posterior:
+    """A belief, and the lowest `planes` planes of every symbol. Arrays are (rows, modes)."""
+
+    quantizer: Quantizer
+    mean: Floats
+    sigma: Floats
+    drift: Floats
+    tail: float
+    low: Ints
+    planes: int = 0
+    outliers: float = _OUTLIERS
+
+    @classmethod
+    def start(cls, belief: Belief, quantizer: Quantizer) -> "Posterior":
+        if belief.mean.shape[1] != len(quantizer.levels):
+            raise ValueError("the belief and the quantizer differ in their number of modes")
+        drift = np.zeros(belief.mean.shape) if belief.drift is None else belief.drift
+        mean, sigma, drift = (
+            np.array(a, dtype=np.float64, order="C").clip(-_LARGEST, _LARGEST)
+            for a in (belief.mean, belief.sigma, drift)
+        )
+        return cls(quantizer, mean, sigma.clip(1e-9), drift, belief.tail, np.zeros(mean.shape, np.int64))
+
+    def given(self, bits: Bits) -> "Posterior":
+        """With one more plane known."""
+        low = self.low.copy()
+        present = self.quantizer.depths > self.planes
+        low[:, present] |= bits.reshape(len(low), -1).astype(np.int64) << self.planes
+        return replace(self, low=low, planes=self.planes + 1)
+
+    def imagine(self, planes: int) -> "Posterior":
+        """As it might be with `planes` planes known: those still missing are drawn from the belief."""
+        if planes == self.planes:
+            return self
+        rows, modes = self.mean.shape
+        uniform = ((words(_DRAW_STREAM, np.arange(2 * rows * modes + rows)) >> np.uint64(12)) + 0.5) / 2**52
+        noise, wide = uniform[rows:].reshape(2, rows, modes)
+        noise = ndtri(noise) * np.where(wide < self.tail, TAIL_WIDTH, 1)
+        values = self.mean + ndtri(uniform[:rows, None]) * self.drift + noise * self.sigma
+        return replace(self, low=self.quantizer.quantize(values) & (1 << planes) - 1, planes=planes)
+
+    def sample(self) -> "Posterior":
+        """Evenly spaced rows, enough for a rough figure."""
+        rows = slice(None, None, max(1, self.mean.size // _SAMPLE_VALUES))
+        mean, sigma, drift = (a[rows].copy() for a in (self.mean, self.sigma, self.drift))
+        return replace(self, mean=mean, sigma=sigma, drift=drift, low=self.low[rows].copy())
+
+    def next_plane(self) -> Plane:
+        grid, sigma = np.zeros(1), self.sigma
+        if self.drift.any():
+            grid = _PHASE_GRID
+            sigma = np.sqrt(sigma**2 + (self.drift * (grid[1] - grid[0])) ** 2 / 12)
+        masses = np.zeros((*self.mean.shape, 2, len(grid)), dtype=np.float32)
+        edges, starts = self.quantizer.edge_table()
+        _weigh(
+            self.mean, sigma, self.drift, self.low, self.planes, edges, starts, grid, _noise_table(self.tail),
+            4.5 * (TAIL_WIDTH if self.tail else 1.0), self.outliers, masses,
+        )  # fmt: skip
+        prior = np.exp(-0.5 * grid**2)
+        return Plane(masses, prior / prior.sum(), self.quantizer.depths > self.planes)
+
+    def refit(self) -> "Posterior":
+        """With the noise and outliers that best explain the known planes, where the belief plainly does not."""
+        sample = self.sample()
+
+        def evidence(scale: float, outliers: float) -> float:
+            weights = replace(sample, sigma=sample.sigma * scale, outliers=outliers).next_plane().infer()[1]
+            fit = np.log(weights.sum(axis=1)).sum() - sample.mean.size * math.log1p(outliers)
+            return float(fit) - 3 * ((scale != 1) + (outliers != self.outliers))
+
+        scale, outliers = 1.0, self.outliers
+        for _ in range(2):
+            scale = max((2 ** (k / 6) for k in range(-6, 13)), key=lambda s: evidence(s, outliers))
+            outliers = max((_OUTLIERS, 1e-3, 4e-3, 0.015, 0.06, 0.3, 100), key=lambda o: evidence(scale, o))
+        return replace(self, sigma=self.sigma * scale, outliers=outliers)
+
+    def candidates(self, plane: Plane) -> tuple[Ints, Floats]:
+        """The four likeliest symbols of each value, best first, and their probabilities; both (values, 4)."""
+        mean, sigma = self.mean, self.sigma
+        if plane.has_phase:
+            weights = plane.infer()[1]
+            weights /= weights.sum(axis=1, keepdims=True)
+            phase = weights @ _PHASE_GRID
+            variance = (weights @ _PHASE_GRID**2 - phase**2).clip(0) + 0.01
+            mean = mean + phase[:, None] * self.drift
+            sigma = np.sqrt(sigma**2 + variance[:, None] * self.drift**2)
+        stride, levels = 1 << self.planes, np.array(self.quantizer.levels)
+        low = np.minimum(self.low, levels - 1)
+        last = (levels - 1 - low) >> self.planes
+        first = (((self.quantizer.quantize(mean) - low) >> self.planes) - 1).clip(0, (last - 3).clip(0))
+        steps = first + np.arange(4)[:, None, None]
+        symbols = low + stride * np.minimum(steps, last)
+        edges, starts = self.quantizer.edge_table()
+        below, above = ((edges[symbols + starts[:-1] + k] - mean) / sigma for k in (0, 1))
+        table = _noise_table(self.tail)
+        mass = _look_up(table, above) - _look_up(table, below)
+        # Far out the table is flat, and the nearer cell should still win.
+        mass += 0.1 * self.outliers / stride / (4 + np.maximum(below, -above).clip(0))
+        mass = np.where(steps <= last, mass, 0).reshape(4, -1).T
+        order = (-mass).argsort(axis=1)
+        mass = np.take_along_axis(mass, order, axis=1)
+        return np.take_along_axis(symbols.reshape(4, -1).T, order, axis=1), mass / mass.sum(axis=1)[:, None]
+
+
+def bit_entropies(ratios: Floats | Singles) -> Singles:
+    """The entropy of bits with these P(0)/P(1)."""
+    odds = ratios.clip(1e-12, 1e12).astype(np.float32)
+    odds = np.minimum(odds, 1 / odds)
+    return np.asarray(np.log2(1 + odds) - odds / (1 + odds) * np.log2(odds))
+
+
+@lru_cache(maxsize=8)
+def _noise_table(tail: float) -> Floats:
+    at = np.arange(-_TABLE_REACH * _TABLE_STEPS, _TABLE_REACH * _TABLE_STEPS + 2) / _TABLE_STEPS
+    return np.asarray((1 - tail) * ndtr(at) + tail * ndtr(at / TAIL_WIDTH))
+
+
+def _look_up(table: Floats, at: Floats) -> Floats:
+    place = (at.clip(-_TABLE_REACH, _TABLE_REACH) + _TABLE_REACH) * _TABLE_STEPS
+    index = place.astype(np.int64)
+    return np.asarray(table[index] + (place - index) * np.diff(table)[index])
+
+
+@kernel()
+def _weigh(
+    mean: Floats,
+    sigma: Floats,
+    drift: Floats,
+    low: Ints,
+    plane: int,
+    edges: Floats,
+    starts: Ints,
+    grid: Floats,
+    table: Floats,
+    reach: float,
+    outliers: float,
+    masses: Singles,
+) -> None:
+    """Adds to `masses` the probability of the cells that end in `low`, split by their next bit."""
+    middle, top = _TABLE_REACH * _TABLE_STEPS, 2.0 * _TABLE_REACH * _TABLE_STEPS
+    share = 0.5 / (1 << plane)
+    for row in range(mean.shape[0]):
+        for mode in range(mean.shape[1]):
+            centre, origin = mean[row, mode], starts[mode] + low[row, mode]
+            last = (starts[mode + 1] - 2 - origin) >> plane
+            span = reach * sigma[row, mode] + abs(drift[row, mode] * grid[0])
+            # The last such cell that starts below the span, then the first that ends above it.
+            first, end = 0, last
+            while first < end:
+                probe = (first + end + 1) >> 1
+                if edges[origin + (probe << plane)] < centre - span:
+                    first = probe
+                else:
+                    end = probe - 1
+            end = first
+            while (
+                end < last
+                and end - first <= _MOST_CELLS
+                and edges[origin + (end << plane) + 1] < centre + span
+            ):
+                end += 1
+
+            floor = share * outliers
+            if end - first > _MOST_CELLS or last < 0:
+                floor, end = floor + share, first - 1
+            for point in range(len(grid)):
+                masses[row, mode, 0, point] = floor
+                masses[row, mode, 1, point] = floor if last > 0 else 0.0
+            scale = _TABLE_STEPS / sigma[row, mode]
+            slope = drift[row, mode] * scale
+            for step in range(first, end + 1):
+                below = (edges[origin + (step << plane)] - centre) * scale + middle
+                above = (edges[origin + (step << plane) + 1] - centre) * scale + middle
+                for point in range(len(grid)):
+                    lower = min(max(below - slope * grid[point], 0.0), top)
+                    upper = min(max(above - slope * grid[point], 0.0), top)
+                    i, j = np.uint32(lower), np.uint32(upper)
+                    mass = table[j] + (upper - j) * (table[j + 1] - table[j])
+                    mass -= table[i] + (lower - i) * (table[i + 1] - table[i])
+                    masses[row, mode, step & 1, point] += mass
+
+
+@kernel(fastmath={"reassoc", "contract"})
+def _marginalize(masses: Singles, ones: Floats, ratios: Floats, weights: Floats, factors: Floats) -> None:
+    """Sum-product at each row's phase node. `weights` comes in as the prior; `factors` is working space."""
+    rows, modes, _, points = masses.shape
+    for row in range(rows):
+        for mode in range(modes):
+            one = 2 * ones[row, mode]
+            for point in range(points):
+                factor = masses[row, mode, 0, point] * (2 - one) + masses[row, mode, 1, point] * one
+                factors[mode, point] = factor
+                weights[row, point] *= factor
+        for point in range(points):
+            weights[row, point] += 1e-280  # a row that fits no phase at all says nothing of it
+        for mode in range(modes):
+            for_zero, for_one = 0.0, 0.0
+            for point in range(points):
+                others = weights[row, point] / factors[mode, point]
+                for_zero += others * masses[row, mode, 0, point]
+                for_one += others * masses[row, mode, 1, point]
+            ratios[row, mode] = for_zero / max(for_one, 1e-12 * for_zero)
