@@ -1,0 +1,101 @@
+"""`fadekey distill`: a key from two recordings, without a broker."""
+
+import argparse
+import contextlib
+import json
+import logging
+from pathlib import Path
+from typing import Any
+
+from alice_bob import summary
+from alice_bob.distillation import distill_recordings
+from alice_bob.errors import InputError, NoKeyError
+from alice_bob.files import write_secret
+from alice_bob.keying import add_keying_arguments, settings_from
+from alice_bob.output import emit
+from alice_bob.recordings import add_read_arguments, read_options, read_pair, read_recording
+from proto.events import BlockDone, Calibrated, Notice, Output
+
+log = logging.getLogger(__name__)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("alice", metavar="ALICE", help="Alice's recording, or a file with both sides")
+    parser.add_argument("bob", metavar="BOB", nargs="?", help="Bob's recording")
+    parser.add_argument(
+        "--eve", metavar="FILE", help="Eve's recording: run her attack and measure her correlation"
+    )
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="write alice.key, bob.key, and what `fadekey report` needs"
+    )
+    add_keying_arguments(parser)
+    add_read_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    settings, options = settings_from(vars(args)), read_options(args)
+    alice, bob = read_pair(args.alice, args.bob, options)
+    eve = read_recording(args.eve, options) if args.eve else None
+    skipped = {
+        name: dict(r.skipped) for name, r in (("alice", alice), ("bob", bob), ("eve", eve)) if r and r.skipped
+    }
+    for name, counts in skipped.items():
+        log.info("skipped in %s's recording: %s", name.title(), summary.counts_text(counts))
+
+    def watch(output: Output) -> None:
+        if isinstance(output, Notice):
+            log.info("%s", output.text)
+        elif isinstance(output, Calibrated):
+            emit(args.json, {"event": "model", **vars(output)}, summary.model_text(output))
+        elif isinstance(output, BlockDone):
+            emit(args.json, summary.block_record(output), summary.block_text(output))
+
+    with contextlib.ExitStack() as stack:
+        traffic = None
+        if args.out is not None:
+            try:
+                args.out.mkdir(mode=0o700, parents=True, exist_ok=True)
+                traffic = stack.enter_context((args.out / "traffic.jsonl").open("w"))
+            except OSError as error:
+                raise InputError(f"{args.out} cannot be the output directory: {error.strerror}.") from None
+        result = distill_recordings(alice, bob, eve, settings, watch, traffic)
+    record = {"event": "summary", **result.summary, "skipped": skipped}
+    if args.out is not None:
+        write_secret(args.out / "alice.key", result.alice_key)
+        write_secret(args.out / "bob.key", result.bob_key)
+        (args.out / "summary.json").write_text(json.dumps({"version": 1, **record}) + "\n")
+    if "after_charging" in record.get("eve", ()):
+        log.warning(
+            "Eve's recording correlates with Alice's by more than the %g assumed, so the measured %g is charged",
+            settings.eve_correlation,
+            record["eve_correlation"],
+        )
+    emit(args.json, record, _text(record))
+    if not result.key_bits:
+        raise NoKeyError(f"No key was made, because {result.reason}.")
+
+
+def _text(record: dict[str, Any]) -> str:
+    lines = ["", summary.ledger_text(record["ledger"]), ""] if record["blocks"] else []
+    if eve := record.get("eve"):
+        lines.append(f"Eve, taken to correlate by {eve['assumed_correlation']:g}: {_attack_text(eve)}")
+        if "after_charging" in eve:
+            lines.append(
+                f"Eve, charged at {record['eve_correlation']:g}: {_attack_text(eve['after_charging'])}"
+            )
+    lines.append(
+        f"{record['key_bits']:,} key bits from {record['soundings']:,} soundings "
+        f"({record['bits_per_sounding']:.2f} each, with {record['calibration_soundings']:,} spent on calibration); "
+        f"{record['blocks']} blocks reconciled, {record['blocks_failed']} failed, {record['blocks_skipped']} skipped"
+    )
+    return "\n".join(lines)
+
+
+def _attack_text(eve: dict[str, Any]) -> str:
+    if not eve["blocks_attacked"]:
+        return f"no attack, because {eve['obstacle']}"
+    text = (
+        f"measured correlation {eve['measured_correlation']:.2f}; recovered {eve['blocks_recovered']} of "
+        f"{eve['blocks_attacked']} blocks; {eve['symbol_error_rate']:.1%} of symbols wrong"
+    )
+    return text if eve["key_error_rate"] is None else f"{text}; {eve['key_error_rate']:.1%} of key bits wrong"

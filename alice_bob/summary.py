@@ -1,0 +1,107 @@
+"""A block's ledger and a run's totals, for programs and for people. Every figure is public."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from proto.events import BlockDone, Calibrated
+from proto.features.forms import MEANINGS
+from proto.ledger import Ledger
+
+LINES = {
+    "entropy": "entropy of Alice's symbols",
+    "eve": "known to Eve from her own soundings",
+    "shortfall": "not found by the health checks",
+    "syndromes": "disclosed in syndromes",
+    "requests": "disclosed in Bob's requests",
+    "notes": "disclosed in Alice's notes",
+    "tags": "disclosed in confirmation tags",
+    "margin": "security margin",
+    "unused": "rounded off or dropped",
+    "key": "key",
+}
+
+
+def ledger_lines(ledger: Ledger, key_bits: int) -> dict[str, int]:
+    """Whole bits under the names of `LINES`: the entropy less all the others is the key."""
+    entropy = round(ledger.entropy)
+    spent = {
+        "eve": round(ledger.eve),
+        "shortfall": ledger.shortfall,
+        **ledger.disclosed,
+        "margin": round(ledger.margin),
+    }
+    lines = {"entropy": entropy, **spent, "unused": entropy - sum(spent.values()) - key_bits, "key": key_bits}
+    return {name: lines[name] for name in LINES}
+
+
+def ledger_text(lines: dict[str, int]) -> str:
+    rows = []
+    for name, meaning in LINES.items():
+        bits = lines.get(name, 0)
+        sign = " " if name == "entropy" else "=" if name == "key" else "+" if bits < 0 else "-"
+        rows.append(
+            f"  {sign} {abs(bits):>10,}  {'overdrawn, in blocks that gave no key' if bits < 0 else meaning}"
+        )
+    return "\n".join(rows)
+
+
+def counts_text(counts: Mapping[str, int]) -> str:
+    return ", ".join(f"{count:,} × {what}" for what, count in counts.items())
+
+
+def block_record(block: BlockDone) -> dict[str, Any]:
+    ledger = block.ledger
+    return {
+        "event": "block",
+        "soundings": block.soundings,
+        "key_bits": block.key_bits,
+        "disclosed_bits": ledger.disclosed_bits if ledger else 0,
+        "round_trips": block.round_trips,
+        "failed": block.failed,
+        "reason": block.reason,
+        "alpha": ledger.alpha if ledger else None,
+        "ledger": ledger_lines(ledger, block.key_bits) if ledger else None,
+    }
+
+
+def block_text(block: BlockDone) -> str:
+    outcome = f"{block.key_bits:,} key bits" if block.key_bits else f"no key: {block.reason}"
+    return f"block of {block.soundings} soundings: {outcome}"
+
+
+def model_text(model: Calibrated) -> str:
+    meaning = next(text for name, text in MEANINGS.items() if name == model.form)
+    parts = [f"{'published' if model.published else 'learnt'} model: {model.modes} real modes of {meaning}"]
+    if model.stride > 1:
+        parts.append(f"averaged over {model.stride} soundings")
+    if model.lags:
+        parts.append(f"less what the last {model.lags} rows predict")
+    parts.append(f"paired by {model.pairing}" + (f" with offset {model.offset}" if model.offset else ""))
+    return "; ".join(parts)
+
+
+@dataclass
+class Totals:
+    blocks: int = 0  # offered for reconciliation
+    blocks_failed: int = 0
+    blocks_skipped: int = 0  # never offered: still, repeated or too predictable
+    key_bits: int = 0
+    disclosed_bits: int = 0
+    round_trips: int = 0
+    ledger: Counter[str] = field(default_factory=Counter)
+
+    def add(self, block: BlockDone) -> None:
+        self.key_bits += block.key_bits
+        self.blocks_failed += block.failed
+        if block.ledger is None:
+            self.blocks_skipped += 1
+            return
+        self.blocks += 1
+        self.round_trips += block.round_trips
+        self.disclosed_bits += block.ledger.disclosed_bits
+        self.ledger.update(ledger_lines(block.ledger, block.key_bits))
+
+    def record(self) -> dict[str, Any]:
+        return {**vars(self), "ledger": {name: self.ledger[name] for name in LINES}}

@@ -1,0 +1,324 @@
+"""Alice's part of a run, written as one script: it yields a message and is resumed with Bob's answer.
+
+It yields None to wait, for soundings or for time to pass.
+"""
+
+from collections.abc import Generator
+from typing import TypeVar
+
+import numpy as np
+
+from proto import messages as m
+from proto import schemes
+from proto.amplify import amplify, seed_bits
+from proto.arrays import Rows
+from proto.custody import KEY_BYTES, REFRESH_KEYS, cut
+from proto.errors import PeerError
+from proto.events import Notice, Offered
+from proto.features.calibration import Finding, calibrate
+from proto.features.published import published_model
+from proto.health.repeats import Repeats
+from proto.model_message import read_model, write_model
+from proto.offer import MISFIT, SHORT, Plan, Planner
+from proto.pairing import CalibrationSet, Pairing, Unpairable
+from proto.run import Run, Side
+from proto.schedule import FIRST_CALIBRATION, PUBLISHED_CALIBRATION, Schedule
+from proto.settings import MAX_BLOCK
+
+T = TypeVar("T")
+M = TypeVar("M", bound=m.Message)
+Script = Generator[m.Message | None, m.Message | None, T]
+
+POLL_S = 1.0  # how often Bob is asked about his stock while a store is full
+_CALIBRATION_BYTES = 60_000  # of soundings in one message
+_MOST_BARREN = 6000  # soundings without a key, after which a run with a set number of keys gives up
+_NO_SINCE = 1 - m.MAX_STAMP
+
+
+class _BlockDropped(Exception):
+    def __init__(self, drop: m.Drop) -> None:
+        self.drop = drop
+
+
+class AliceRun(Run):
+    """The attributes without a value here are set as the script reaches them."""
+
+    _stock: m.Stock
+    _pairing: Pairing
+    _calibration: CalibrationSet
+
+    def __init__(self, side: Side, run: bytes, repeats: Repeats) -> None:
+        super().__init__(side, run)
+        self._repeats = repeats
+        self._schedule = Schedule(side.settings)
+        self._planner: Planner | None = None
+        self._bob_ended = False
+        self._rotated_at = -np.inf
+        self._why_none = "the recordings are too short to calibrate on and still fill a block"
+        self.wanted = FIRST_CALIBRATION  # soundings that she would like to have queued
+        self.ending: m.Finish | None = None
+
+    def script(self, start: m.Start) -> Script[None]:
+        self._stock = yield from self._ask(start, m.Stock)
+        self._acknowledge()
+        if self._stock.rotates != (self.side.rotation_s is not None):
+            self.side.outputs.append(Notice("only one side has --key-out, so no rotating key is made"))
+        self.ending = yield from self._work()
+        yield from self._ask(self.ending, m.Finish)
+
+    def _ask(self, message: m.Message, expected: type[M]) -> Script[M]:
+        reply = yield message
+        if isinstance(reply, expected):
+            return reply
+        if isinstance(reply, m.Drop) and self.ledger is not None:
+            raise _BlockDropped(reply)
+        raise PeerError(f"`{message.name()}` was answered out of turn")
+
+    def _acknowledge(self) -> None:
+        if not self.side.memory.acknowledged:
+            self.side.save(self.side.memory.model_copy(update={"acknowledged": True}))
+
+    @property
+    def _left(self) -> int | None:
+        return len(self.side.queue) if self.side.queue.ended else None
+
+    @property
+    def _exhausted(self) -> bool:
+        return self._bob_ended or self._left == 0
+
+    @property
+    def _room(self) -> int:
+        return min(self.side.inventory.room, self._stock.room)
+
+    @property
+    def _goals(self) -> list[bool]:
+        return [goal for goal in (self.side.inventory.satisfied, self._stock.satisfied) if goal is not None]
+
+    @property
+    def _rotation_due(self) -> bool:
+        interval = self.side.rotation_s
+        return interval is not None and self._stock.rotates and self.side.now - self._rotated_at >= interval
+
+    def _work(self) -> Script[m.Finish]:
+        schedule, described = self._schedule, False
+        while not (self._goals and all(self._goals)):
+            if not self._room and not self._rotation_due:
+                yield from self._pause()
+            elif not described:
+                try:
+                    yield from self._describe()
+                except Unpairable as error:
+                    return m.Finish(reason=str(error), final=True)
+                described = True
+            elif self._exhausted:
+                return m.Finish(reason=self._why_none or "the recording has ended", final=True)
+            elif self._goals and self.side.queue.origin != "recorded" and self._hopeless():
+                return m.Finish(reason=self._why_none, final=False)
+            elif self._planner is None:
+                yield from self._rest(schedule.rest())
+                yield from self._calibrate(
+                    PUBLISHED_CALIBRATION if schedule.published else FIRST_CALIBRATION, 0
+                )
+            else:
+                count, keep = schedule.recalibration(len(self._calibration.alice[0]), self._left)
+                yield from self._calibrate(count, keep) if count else self._block(self._planner)
+        return m.Finish(reason="", final=False)
+
+    def _hopeless(self) -> bool:
+        return self._schedule.barren > _MOST_BARREN or (
+            self._planner is None and self._schedule.searches_failed > 0
+        )
+
+    def _pause(self) -> Script[None]:
+        self.wanted, until = 0, self.side.now + POLL_S
+        while self.side.now < until:
+            yield None
+        self._stock = yield from self._ask(m.Poll(), m.Stock)
+
+    def _await(self, count: int) -> Script[None]:
+        # As many again, so that the radio works on while the block is reconciled.
+        self.wanted = 2 * count
+        while len(self.side.queue) < count and not self.side.queue.ended:
+            yield None
+
+    def _describe(self) -> Script[None]:
+        yield from self._await(1)
+        ours = self.side.queue.describe()
+        theirs = yield from self._ask(ours, m.Describe)
+        self._pairing = Pairing.agree(ours, theirs)
+        self._calibration = CalibrationSet(self._pairing)
+        kind = self._pairing.kind
+        # What she measured before Bob began has no partner.
+        early = theirs.spans[kind].first - self._pairing.offset - 1
+        while not self._exhausted:
+            yield from self._await(1)
+            if not (count := self.side.queue.count_through(kind, early)):
+                break
+            self.side.queue.take(count)
+            self.side.tally.unpaired += count
+
+    def _rest(self, count: int) -> Script[None]:
+        if count > 0:
+            yield from self._sound(count)
+            self.close_block(reason=self._why_none)
+            self._stock = yield from self._ask(m.Drop(reason=self._why_none, failed=False), m.Stock)
+
+    def _calibrate(self, count: int, keep: int) -> Script[None]:
+        stamps = self._calibration.alice[0]
+        since = _NO_SINCE if keep >= len(stamps) else int(stamps[-keep]) if keep else int(stamps[-1]) + 1
+        finding = Finding(None, 0.0, 0.0, self._why_none)
+        while count and not self._exhausted:
+            yield from self._disclose(count, since)
+            finding = self._fit()
+            held = len(self._calibration.alice[0])
+            count = self._schedule.extension(finding, held, self._left)
+            if finding.model is None and self._planner is not None and finding.memory < 0.5:
+                break  # the old model stays, ready for when the channel moves again
+        self._schedule.calibrated(finding.model)
+        if finding.model is None:
+            if self._why_none:
+                self._why_none = finding.reason
+            if self._schedule.searches_failed == 1:
+                self.side.outputs.append(Notice(f"no key for now, because {finding.reason}"))
+            return
+        message = write_model(finding.model, self._pairing)
+        model = read_model(message, self._pairing)
+        self._planner = Planner(model, self.side.settings, self._repeats)
+        self._repeats.begin(model, [alice for alice, _ in self._calibration.stretches()])
+        self.announce(model, self._pairing)
+        self._stock = yield from self._ask(message, m.Stock)
+
+    def _disclose(self, count: int, since: int) -> Script[None]:
+        """Exchange `count` soundings in public. They never enter a key."""
+        pairing = self._pairing
+        while count > 0 and not self._exhausted:
+            size = min(count, max(8, _CALIBRATION_BYTES // (8 * len(pairing.tones))))
+            yield from self._await(size)
+            stamps, rows = self.spend(self.side.queue.take(size), pairing)
+            ours = m.Calibrate(stamps=m.to_steps(stamps), soundings=m.pack(rows), since=since, ended=False)
+            theirs = yield from self._ask(ours, m.Calibrate)
+            bob = m.unpack(theirs.soundings, (len(theirs.stamps), len(pairing.tones)), pairing.is_complex)
+            self._calibration.add((stamps, rows), (m.from_steps(theirs.stamps), bob), since)
+            self.side.tally.soundings += len(stamps)
+            self.side.tally.calibration_soundings += len(stamps)
+            count, self._bob_ended = count - size, theirs.ended
+
+    def _fit(self) -> Finding:
+        side, schedule = self.side, self._schedule
+        self._calibration.align()
+        stretches = self._calibration.stretches()
+        if schedule.published:
+            model = None
+            if stretches and side.published is not None:
+                alice, bob = (np.concatenate(rows) for rows in zip(*stretches, strict=True))
+                model = published_model(side.published, (alice, bob), self._pairing.tones, side.settings)
+            if model is not None:
+                return Finding(model, 0.0, 0.0)
+            schedule.published = False
+            side.outputs.append(Notice(f"{MISFIT}, so its statistics are learnt instead"))
+        if sum(len(alice) for alice, _ in stretches) < 16:
+            short = len(self._calibration.alice[0]) < FIRST_CALIBRATION
+            return Finding(
+                None, 0.0, 0.0, self._why_none if short else "too few of the two sides' soundings pair up"
+            )
+        return calibrate(stretches, self._pairing.tones, side.settings)
+
+    def _sound(self, size: int) -> Script[Rows]:
+        """Gather `size` soundings that Bob has too, or as many as there are."""
+        parts = [np.zeros((0, len(self._pairing.tones)))]
+        while self.soundings < size and not self._exhausted:
+            count = min(size - self.soundings, MAX_BLOCK)
+            yield from self._await(count)
+            self.wanted = max(self.wanted, size)
+            stamps, rows = self.spend(self.side.queue.take(count), self._pairing)
+            paired = yield from self._ask(m.Sound(stamps=m.to_steps(stamps)), m.Paired)
+            if paired.found.length != len(rows):
+                raise PeerError("`paired` does not match `sound`")
+            parts.append(rows[paired.found.bits() == 1])
+            self.soundings, self._bob_ended = self.soundings + len(parts[-1]), paired.ended
+            self.side.tally.soundings += len(parts[-1])
+            self.side.tally.unpaired += len(rows) - len(parts[-1])
+            if self.soundings >= 0.9 * size:
+                break  # not worth another round trip
+        return np.concatenate(parts)
+
+    def _block(self, planner: Planner) -> Script[None]:
+        soundings = yield from self._sound(self._schedule.block(planner.extractor.warm_up, self._left))
+        if not len(soundings):
+            return
+        plan = planner.plan(soundings)
+        if isinstance(plan, Plan):
+            self.side.outputs.append(Offered(planner.model, soundings, plan.values, plan.symbols))
+        material, drop = b"", None
+        try:
+            outcome = (
+                m.Drop(reason=plan, failed=False) if isinstance(plan, str) else (yield from self._key(plan))
+            )
+            if isinstance(outcome, bytes):
+                material = outcome
+                planner.health.remember()
+            else:
+                drop = outcome
+                self._stock = yield from self._ask(drop, m.Stock)
+        except _BlockDropped as dropped:
+            drop = dropped.drop
+        self.close_block(material, drop.reason if drop else "", bool(drop and drop.failed))
+        self._schedule.record(
+            len(soundings), 8 * len(material), None if isinstance(plan, str) else plan.expected_bits
+        )
+        if plan == MISFIT:
+            self._schedule.misfit()
+            self._planner = None
+            self.side.outputs.append(Notice(f"{MISFIT}, so its statistics are learnt instead"))
+        if not (drop and drop.reason == SHORT and self._exhausted and self._schedule.barren > len(soundings)):
+            self._why_none = drop.reason if drop else ""
+
+    def _key(self, plan: Plan) -> Script[bytes | m.Drop]:
+        """RECONCILE, AMPLIFY, CONFIRM and COMMIT. Returns the block's key material, or why to drop it."""
+        side, self.ledger = self.side, plan.ledger
+        sender = schemes.sender(plan.symbols, plan.block.quantizer, side.settings)
+        reply = yield from self._ask(plan.offer, m.Progress)
+        while isinstance(reply, m.Request):
+            syndrome = m.BitString.of(sender.answer(reply.request.bits()))
+            reply = yield from self._ask(m.Syndrome(syndrome=syndrome), m.Progress)
+        bits = plan.block.quantizer.to_bits(plan.symbols)
+        terms = self._terms(plan.ledger.longest_key_bits(), len(bits))
+        if terms is None:
+            return m.Drop(
+                reason="reconciliation disclosed all the entropy that Eve does not know", failed=False
+            )
+        amplified = amplify(bits, terms, self.transcript.digest())
+        confirm = yield from self._ask(m.Amplify(terms=terms, tag=amplified.tag("alice")), m.Confirm)
+        if not amplified.confirms("bob", confirm.tag):
+            return m.Drop(reason="Bob's confirmation tag is wrong", failed=True)
+        batch = cut(side.memory.chain, amplified, terms, side.psk)
+        side.commit(batch)
+        if batch.rotating is not None:
+            self._rotated_at = side.now
+        self._stock = yield from self._ask(m.Commit(batch=amplified.batch_id), m.Stock)
+        self._acknowledge()
+        return amplified.material
+
+    def _terms(self, allowed_bits: int, input_bits: int) -> m.Terms | None:
+        side, chain, origin = self.side, self.side.memory.chain, self._pairing.origin
+        # Leftover bits carry on only if Bob has the same, and if they are no weaker than their label.
+        carry = chain.head == self._stock.head and (chain.origin, chain.authenticated) == (
+            origin,
+            side.psk is not None,
+        )
+        refresh = side.psk is not None and chain.unrefreshed >= REFRESH_KEYS
+        fits = (self._room + refresh + self._rotation_due + 1) * KEY_BYTES - 1 - carry * len(chain.leftover)
+        key_bits = min(allowed_bits, 8 * fits)
+        if key_bits <= 0:
+            return None
+        length = seed_bits(input_bits, key_bits)
+        seed = np.unpackbits(np.frombuffer(side.random(-(-length // 8)), dtype=np.uint8), count=length)
+        return m.Terms(
+            key_bits=key_bits,
+            seed=m.BitString.of(seed),
+            after=chain.head if carry else b"",
+            origin=origin,
+            lead=side.inventory.own - self._stock.own,
+            refresh=refresh,
+            rotate=self._rotation_due,
+        )

@@ -1,0 +1,55 @@
+"""Privacy amplification and key confirmation."""
+
+import hashlib
+import hmac
+import struct
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from proto.arrays import Bits
+from proto.errors import PeerError
+from proto.messages import ORIGINS, TAG_BITS, Role, Terms
+from proto.toeplitz import toeplitz_hash
+
+CHECK_BITS = 2 * TAG_BITS
+
+
+def seed_bits(input_bits: int, key_bits: int) -> int:
+    return input_bits + key_bits + CHECK_BITS - 1
+
+
+@dataclass(frozen=True)
+class Amplified:
+    """A block's hash, cut in two. The tags come from `check` alone, so they tell nothing of `material`."""
+
+    material: bytes = field(repr=False)
+    check: bytes = field(repr=False)
+    context: bytes  # public: digest of the block's messages and terms
+
+    @property
+    def batch_id(self) -> bytes:
+        return self.context[:16]
+
+    def tag(self, role: Role) -> bytes:
+        return hmac.digest(self.check, role.encode() + self.context, "sha256")[: TAG_BITS // 8]
+
+    def confirms(self, role: Role, tag: bytes) -> bool:
+        return hmac.compare_digest(self.tag(role), tag)
+
+
+def amplify(symbol_bits: Bits, terms: Terms, transcript: bytes) -> Amplified:
+    if terms.seed.length != seed_bits(len(symbol_bits), terms.key_bits):
+        raise PeerError("the hash seed has the wrong length")
+    output = np.packbits(toeplitz_hash(symbol_bits, terms.seed.bits(), terms.key_bits + CHECK_BITS)).tobytes()
+    fixed = struct.pack(
+        ">IqB??B",
+        terms.key_bits,
+        terms.lead,
+        ORIGINS.index(terms.origin),
+        terms.refresh,
+        terms.rotate,
+        len(terms.after),
+    )
+    context = hashlib.sha256(transcript + fixed + terms.after + terms.seed.data).digest()
+    return Amplified(output[: terms.key_bits // 8], output[terms.key_bits // 8 :], context)

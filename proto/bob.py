@@ -1,0 +1,206 @@
+"""Bob's part of a run: one answer to each of Alice's messages. An answer yields while it waits for soundings."""
+
+import contextlib
+from collections.abc import Generator
+
+import numpy as np
+
+from proto import messages as m
+from proto import schemes
+from proto.amplify import amplify
+from proto.arrays import Ints, Rows
+from proto.custody import KEY_BYTES, cut
+from proto.errors import PeerError
+from proto.health.check import Health
+from proto.listener import Listener, Opened
+from proto.pairing import Pairing, Unpairable
+from proto.run import Run, Side
+
+Answer = Generator[None, None, m.Message]
+
+# The simulated air sounds only while Alice wants more, so a sounding that Bob missed may have no successor.
+RADIO_PATIENCE_S = 3.0
+
+
+class BobRun(Run):
+    """The table of states admits a message only after those that set the attributes without a value here."""
+
+    _health: Health
+    _opened: Opened
+    _receiver: schemes.Receiver
+    _symbols: Ints
+
+    def __init__(self, side: Side, run: bytes) -> None:
+        super().__init__(side, run)
+        self._listener: Listener | None = None
+        self._material = b""
+        self._started = False
+        self.ending: m.Finish | None = None
+
+    def answer(self, message: m.Message) -> Answer:
+        match message:
+            case m.Start():
+                return self._start(message)
+            case m.Poll():
+                return self._stock()
+            case m.Describe():
+                return (yield from self._describe(message))
+            case m.Finish():
+                self.ending = message
+                return message
+        listener = self._listener
+        if listener is None:
+            raise PeerError(f"`{message.name()}` came before the sources were paired")
+        match message:
+            case m.Calibrate():
+                return (yield from self._calibrate(listener, message))
+            case m.Model():
+                listener.pairing.offset, listener.pairing.tolerance = message.offset, message.tolerance
+                model = listener.adopt(message)
+                self._health = Health(model)
+                self.announce(model, listener.pairing)
+                return self._stock()
+            case m.Sound():
+                return (yield from self._sound(listener, message))
+            case m.Offer():
+                self._opened = listener.open(message)
+                self.ledger = self._opened.ledger
+                self.ledger.charge(message)
+                self._receiver = schemes.receiver(
+                    self._opened.belief, self._opened.block.quantizer, self.side.settings
+                )
+                return self._progress()
+            case m.Syndrome():
+                self._receiver.feed(message.syndrome.bits())
+                return self._progress()
+            case m.Amplify():
+                return self._confirm(listener, message)
+            case m.Commit():
+                return self._commit(message)
+            case m.Drop():
+                listener.skip()
+                self.close_block(reason=message.reason, failed=message.failed)
+                return self._stock()
+        raise PeerError(f"`{message.name()}` has no place in a run")
+
+    def _stock(self) -> m.Stock:
+        side, inventory = self.side, self.side.inventory
+        return m.Stock(
+            head=side.memory.chain.head,
+            own=inventory.own,
+            room=inventory.room,
+            satisfied=inventory.satisfied,
+            rotates=side.rotation_s is not None,
+        )
+
+    def _start(self, start: m.Start) -> m.Stock:
+        """Settle what a crash left open: Alice has left the old run, so her last batch is final."""
+        if self._started:
+            raise PeerError("the run was started twice")
+        self._started = True
+        pending = self.side.memory.pending
+        if pending is not None and pending.chain.head == start.head:
+            self.side.commit(pending)
+        return self._stock()
+
+    def _describe(self, theirs: m.Describe) -> Answer:
+        queue = self.side.queue
+        if self._listener is not None:
+            raise PeerError("the sources were described twice")
+        patience = self._patience()
+        while not len(queue) and not queue.ended:
+            if self.side.now > patience:
+                raise PeerError("Bob has not heard the soundings that Alice has")
+            yield None
+        ours = queue.describe()
+        with contextlib.suppress(Unpairable):  # Alice finds the same, and finishes
+            self._listener = Listener(queue, Pairing.agree(theirs, ours), self.side.settings)
+        return ours
+
+    def _patience(self) -> float:
+        return self.side.now + RADIO_PATIENCE_S if self.side.queue.on_demand else np.inf
+
+    def _take(self, listener: Listener, stamps: Ints, slack: int) -> Generator[None, None, tuple[Ints, Rows]]:
+        patience = self._patience()
+        collecting = listener.collect(stamps, slack)
+        try:
+            next(collecting)
+            while True:
+                yield None
+                collecting.send(self.side.now > patience)
+        except StopIteration as done:
+            return self.spend(done.value, listener.pairing)
+
+    @property
+    def _ended(self) -> bool:
+        return self.side.queue.ended and not len(self.side.queue)
+
+    def _calibrate(self, listener: Listener, theirs: m.Calibrate) -> Answer:
+        alice = listener.read_calibration(theirs)
+        stamps, rows = yield from self._take(listener, alice[0], listener.slack(alice[0]))
+        # A side that sounds far more often than the other still answers within a frame's size.
+        stamps, rows = stamps[: 4 * len(alice[0])][: m.MAX_BLOCK], rows[: 4 * len(alice[0])][: m.MAX_BLOCK]
+        listener.calibration.add(alice, (stamps, rows), theirs.since)
+        self.side.tally.soundings += len(alice[0])
+        self.side.tally.calibration_soundings += len(alice[0])
+        return m.Calibrate(
+            stamps=m.to_steps(stamps), soundings=m.pack(rows), since=theirs.since, ended=self._ended
+        )
+
+    def _sound(self, listener: Listener, message: m.Sound) -> Answer:
+        stamps = m.from_steps(message.stamps)
+        found, rows = listener.pair(
+            stamps, (yield from self._take(listener, stamps, listener.pairing.tolerance))
+        )
+        listener.add(rows)
+        self.soundings += len(rows)
+        self.side.tally.soundings += len(rows)
+        self.side.tally.unpaired += len(stamps) - len(rows)
+        return m.Paired(found=m.BitString.of(found), ended=self._ended)
+
+    def _drop(self, reason: str) -> m.Drop:
+        self.close_block(reason=reason, failed=True)
+        return m.Drop(reason=reason, failed=True)
+
+    def _progress(self) -> m.Message:
+        if (request := self._receiver.request()) is not None:
+            return m.Request(request=m.BitString.of(request))
+        if self._receiver.symbols is None:
+            return self._drop("Bob could not decode the block")
+        self._symbols = self._receiver.symbols
+        return m.Decoded()
+
+    def _confirm(self, listener: Listener, message: m.Amplify) -> m.Message:
+        side, opened, terms = self.side, self._opened, message.terms
+        chain = side.memory.chain
+        if terms.key_bits > opened.ledger.balance:
+            return self._drop("Alice asked for a longer key than Bob's ledger allows")
+        same_kind = (chain.head, chain.origin, chain.authenticated) == (
+            terms.after,
+            terms.origin,
+            side.psk is not None,
+        )
+        if terms.origin != listener.pairing.origin or (terms.after and not same_kind):
+            raise PeerError("the key's terms do not match Bob's store or source")
+        amplified = amplify(opened.block.quantizer.to_bits(self._symbols), terms, self.transcript.digest())
+        if not amplified.confirms("alice", message.tag):
+            return self._drop("Alice's confirmation tag is wrong")
+        if self._health.check(opened.block, self._symbols).shortfall_bits > opened.ledger.shortfall:
+            return self._drop("Bob's health check finds less entropy than Alice's")
+        batch = cut(chain, amplified, terms, side.psk)
+        if len(batch.keys) > side.inventory.room:
+            return self._drop(f"Bob's store has no room for {terms.key_bits // (8 * KEY_BYTES)} more keys")
+        side.save(side.memory.model_copy(update={"pending": batch}))
+        self._material = amplified.material
+        listener.learn(opened, self._symbols)
+        return m.Confirm(tag=amplified.tag("bob"))
+
+    def _commit(self, message: m.Commit) -> m.Stock:
+        pending = self.side.memory.pending
+        if pending is None or pending.chain.head != message.batch:
+            raise PeerError("`commit` names a batch that Bob does not hold")
+        self.side.commit(pending)
+        self._health.remember()
+        self.close_block(self._material)
+        self._material = b""
+        return self._stock()

@@ -1,0 +1,112 @@
+"""What must survive a crash, and how a block's bits are cut into keys.
+
+Each confirmed block is a batch. Bob stores it as pending before he confirms; Alice commits it on hearing
+that, and Bob when he hears that she has. So whichever side can hand out a key, the other holds it on disk.
+"""
+
+import hashlib
+import uuid
+from dataclasses import dataclass
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from proto.amplify import Amplified
+from proto.messages import Origin, Role, Terms
+from proto.wire import derive
+
+KEY_BYTES = 32
+REFRESH_KEYS = 64  # the authentication key is renewed after this many keys, at the price of one
+
+Secret = Annotated[bytes, Field(repr=False)]
+
+
+class Record(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True)
+
+
+class Chain(Record):
+    """What one batch hands on to the next."""
+
+    head: bytes = b""
+    leftover: Secret = b""
+    origin: Origin = "simulated"
+    authenticated: bool = False
+    auth_key: Secret = b""  # empty until first renewed
+    auth_root: Secret = b""  # names the pre-shared key that `auth_key` descends from
+    unrefreshed: int = 0
+
+    def auth(self, psk: bytes | None) -> bytes:
+        """The key that runs are authenticated with. A new pre-shared key starts afresh."""
+        if psk is not None and self.auth_root == derive(psk, "root"):
+            return self.auth_key
+        return derive(psk or b"", "authentication")
+
+
+class StoredKey(Record):
+    key_id: str
+    key: Secret
+    owner: Role  # the side that may hand it out first
+
+
+class Batch(Record):
+    keys: list[StoredKey]
+    rotating: StoredKey | None
+    chain: Chain
+
+
+class Memory(Record):
+    chain: Chain = Chain()
+    pending: Batch | None = None  # Bob only
+    acknowledged: bool = True  # Alice only: Bob is known to have committed her last batch
+
+
+@dataclass
+class Inventory:
+    """A store's counts of keys not yet taken. The caller keeps them up to date between steps."""
+
+    held: int = 0
+    own: int = 0
+    capacity: int = 1 << 39
+    goal: int | None = None
+
+    @property
+    def room(self) -> int:
+        return max(0, self.capacity - self.held)
+
+    @property
+    def satisfied(self) -> bool | None:
+        return None if self.goal is None else self.held >= self.goal
+
+
+def auth_id(auth_key: bytes) -> bytes:
+    return derive(auth_key, "id")[:8]
+
+
+def cut(chain: Chain, amplified: Amplified, terms: Terms, psk: bytes | None) -> Batch:
+    """Join the block's bits to those left over, and cut them into keys."""
+    stream = (chain.leftover if terms.after else b"") + amplified.material
+    whole = len(stream) // KEY_BYTES
+    pieces = [(index, stream[index * KEY_BYTES : (index + 1) * KEY_BYTES]) for index in range(whole)]
+    auth_key, auth_root, unrefreshed = chain.auth_key, chain.auth_root, chain.unrefreshed
+    if terms.refresh and psk is not None and pieces:
+        auth_key = derive(chain.auth(psk) + pieces.pop(0)[1], "renewal")
+        auth_root, unrefreshed = derive(psk, "root"), 0
+    keys, lead = [], terms.lead
+    for position, (index, key) in enumerate(pieces):
+        digest = hashlib.sha256(amplified.batch_id + index.to_bytes(4, "big")).digest()
+        owner: Role = "alice" if lead <= 0 else "bob"
+        keys.append(StoredKey(key_id=str(uuid.UUID(bytes=digest[:16], version=4)), key=key, owner=owner))
+        if position or not terms.rotate:
+            lead += 1 if owner == "alice" else -1
+    following = Chain(
+        head=amplified.batch_id,
+        leftover=stream[whole * KEY_BYTES :],
+        origin=terms.origin,
+        authenticated=psk is not None,
+        auth_key=auth_key,
+        auth_root=auth_root,
+        unrefreshed=unrefreshed + len(keys),
+    )
+    rotating = keys.pop(0) if terms.rotate and keys else None
+    return Batch(keys=keys, rotating=rotating, chain=following)

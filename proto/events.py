@@ -1,0 +1,93 @@
+"""What a party hands back to its caller, who must act on each in order.
+
+`Spend` and `Save` have to be on disk before any later `Send` leaves. If that fails, throw the party away and
+make a new one from what is on disk.
+"""
+
+from dataclasses import dataclass, field
+
+from proto.arrays import Floats, Ints, Rows
+from proto.custody import Batch, Memory
+from proto.features.model import Model
+from proto.ledger import Ledger
+from proto.states import State
+
+
+@dataclass(frozen=True)
+class Send:
+    frame: bytes = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Spend:
+    """Soundings before `position` are used up, and must never be offered again."""
+
+    position: int
+
+
+@dataclass(frozen=True)
+class Save:
+    """Replace the stored memory and, in the same transaction, make the keys of `committed` available."""
+
+    memory: Memory
+    committed: Batch | None = None
+
+
+@dataclass(frozen=True)
+class Entered:
+    state: State
+
+
+@dataclass(frozen=True)
+class Notice:
+    """A sentence for the operator."""
+
+    text: str
+
+
+@dataclass(frozen=True)
+class Calibrated:
+    published: bool
+    form: str
+    modes: int
+    stride: int
+    lags: int
+    pairing: str
+    offset: int
+    bits_per_sounding: float  # expected
+
+
+@dataclass(frozen=True, repr=False)
+class Offered:
+    """Alice's secret view of the block that she is offering, for `distill` to score Eve against."""
+
+    model: Model
+    soundings: Rows
+    values: Floats
+    symbols: Ints
+
+
+@dataclass(frozen=True)
+class BlockDone:
+    """`ledger` is None for a block that was dropped before anything was said of it."""
+
+    soundings: int
+    ledger: Ledger | None
+    round_trips: int
+    material: bytes = field(default=b"", repr=False)
+    reason: str = ""  # why there is no key
+    failed: bool = False
+
+    @property
+    def key_bits(self) -> int:
+        return 8 * len(self.material)
+
+
+@dataclass(frozen=True)
+class Finished:
+    """Nothing more will happen. `reason` is empty if the keys asked for are made."""
+
+    reason: str
+
+
+Output = Send | Spend | Save | Entered | Notice | Calibrated | Offered | BlockDone | Finished

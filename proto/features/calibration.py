@@ -1,0 +1,177 @@
+"""Choosing the form and stride that give the most key, among those that are safe on this channel."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from proto.arrays import Floats, Ints, Rows
+from proto.features.belief import Stretch
+from proto.features.forms import COMPLEX_FORMS, TINY, Form, FormName, as_real, equalizer, levelled
+from proto.features.model import Model
+from proto.features.modes import learn_model
+from proto.health.allowance import expected_bits_per_sounding
+from proto.quantizer import MAX_MODES
+from proto.settings import Settings
+from proto.taps import tap_basis
+
+_STRIDES = (2, 3, 4, 6, 8, 12, 16, 24, 32)
+_FEWEST_ROWS = 24  # a stride is tried only if it leaves this many rows
+_STEADY_KURTOSIS = 1.45  # E|z|⁴/(E|z|²)² is 2 for Rayleigh fading and 1 for a fixed path
+_SHAPE_TONES = 8  # fewer tones than this cannot tell a slope or a gain from the channel
+_SIMPLER_WINS_WITHIN = 1.1  # a form that removes more must promise this much more
+
+
+@dataclass(frozen=True)
+class Finding:
+    """The best model, if any gives key; otherwise `reason` says why none does."""
+
+    model: Model | None
+    bits_per_sounding: float
+    memory: float  # correlation between one sounding and the next, of what the two sides share
+    reason: str = ""
+
+
+@dataclass(frozen=True, repr=False)
+class _Candidate:
+    form: Form
+    known: Floats | None = None
+    most_modes: int = MAX_MODES
+    curved: bool = False
+
+    def learn(self, stretches: Sequence[Stretch], stride: int = 1) -> Model | None:
+        model = learn_model(self.form, stretches, stride, self.known, self.most_modes)
+        return model and replace(model, curved=self.curved)
+
+
+def calibrate(stretches: Sequence[Stretch], tones: Ints, settings: Settings) -> Finding:
+    if settings.scheme == "paper" and settings.features != "rssi":
+        return _taps(stretches, tones, settings)
+    best: Model | None = None
+    most = memory = 0.0
+    reciprocal = False
+    count = sum(len(alice) for alice, _ in stretches)
+    for candidate in _candidates(stretches, tones, settings):
+        models = [candidate.learn(stretches)]
+        slow = _memory(candidate.form, stretches)
+        if slow > 0.5:
+            models += [candidate.learn(stretches, s) for s in _STRIDES if count // s >= _FEWEST_ROWS]
+        reciprocal = reciprocal or any(models)
+        handicap = 1.0 if best is None else _SIMPLER_WINS_WITHIN
+        for model in filter(None, models):
+            bits = expected_bits_per_sounding(model, settings)
+            if bits > most * handicap:
+                best, most, memory, handicap = model, bits, slow, 1.02
+        if best is None:
+            memory = max(memory, slow)
+    if best is not None:
+        return Finding(best, most, memory)
+    return Finding(None, 0.0, memory, _why_not(stretches, tones, reciprocal, settings))
+
+
+def _taps(stretches: Sequence[Stretch], tones: Ints, settings: Settings) -> Finding:
+    """The paper's system keys from its taps whether or not they pay, so that it can serve as a baseline."""
+    if not np.iscomplexobj(stretches[0][0]):
+        return Finding(None, 0.0, 0.0, "the paper's taps need complex soundings; try --features rssi")
+    form = Form("coherent", tones, np.zeros(len(tones), dtype=complex))
+    model = learn_model(form, stretches, basis=real_basis(tap_basis(tones)))
+    if model is None or model.correlation.max() < 0.5:
+        return Finding(None, 0.0, 0.0, _why_not(stretches, tones, False, settings))
+    return Finding(model, 0.0, 0.0)
+
+
+def real_basis(columns: Rows) -> Floats:
+    """Complex modes (tones, m) as real ones (2·tones, 2m): each mode's real part, then its imaginary."""
+    return np.stack([as_real(columns.T), as_real(1j * columns.T)], axis=1).reshape(-1, 2 * len(columns)).T
+
+
+def _candidates(stretches: Sequence[Stretch], tones: Ints, settings: Settings) -> Iterator[_Candidate]:
+    """The forms to try, simplest first."""
+    alice = np.concatenate([rows for rows, _ in stretches])
+
+    def bare(name: FormName) -> _Candidate:
+        return _Candidate(Form(name, tones, np.zeros(len(tones), dtype=complex)))
+
+    if not np.iscomplexobj(alice):
+        amplitudes = len(tones) > 1 and alice.min() >= 0
+        yield bare(("rssi" if settings.features == "rssi" else "power") if amplitudes else "plain")
+    elif settings.features == "rssi" or (settings.features == "amplitude" and len(tones) == 1):
+        yield bare("rssi")
+    else:
+        if settings.features != "amplitude":
+            yield from _complex_candidates(stretches, tones, bare("power"))
+        if settings.features != "complex":
+            yield bare("power" if len(tones) > 1 else "rssi")
+
+
+def _complex_candidates(stretches: Sequence[Stretch], tones: Ints, power: _Candidate) -> Iterator[_Candidate]:
+    """Complex forms, kept from crediting the wobble of an oscillator or a gain on a fixed path."""
+    alice = np.concatenate([rows for rows, _ in stretches])
+    shaped = len(tones) >= _SHAPE_TONES
+    candidates = []
+    steady = False
+    for name in COMPLEX_FORMS if shaped else COMPLEX_FORMS[:2]:
+        rows = levelled(name, alice, tones)
+        reference = np.linalg.svd(rows, full_matrices=False)[2][0]
+        along = np.abs(rows @ reference.conj()) ** 2
+        form = Form(name, tones, reference)
+        if "gain" in name:
+            fixed = along.mean() > 0.5 * len(tones)
+        else:
+            fixed = steady = bool(np.mean(along**2) < _STEADY_KURTOSIS * np.mean(along) ** 2)
+        path = form.canonical(alice).mean(axis=0)
+        if name == "coherent" and fixed and np.vdot(path, path).real < 0.5 * along.mean():
+            continue  # a fixed path whose phase wanders: only the forms that remove the phase are safe
+        known = None
+        if fixed and len(tones) > 1:
+            moves = [path, 1j * path] + ([1j * (tones - tones.mean()) * path] if shaped else [])
+            known = as_real(np.array(moves))
+        candidate = _Candidate(form, known, curved="gain" in name and not fixed)
+        if "slope" in name:
+            # Re-centring a sounding smears its paths over more modes. Power has the true number.
+            model = power.learn(stretches)
+            candidate = replace(candidate, most_modes=model.modes + 1 if model else 2)
+        candidates.append(candidate)
+    if not (steady and shaped) or candidates[-1].learn(stretches) or candidates[-2].learn(stretches):
+        yield from candidates
+
+
+def _memory(form: Form, stretches: Sequence[Stretch]) -> float:
+    """How much of what the sides share in one sounding is still there in the next."""
+    gains = equalizer(form, *(np.concatenate(side) for side in zip(*stretches, strict=True)))
+    same = following = size = 0.0
+    for alice_rows, bob_rows in stretches:
+        alice, bob = form.vectors(alice_rows), form.vectors(bob_rows * gains)
+        alice, bob = alice - alice.mean(axis=0), bob - bob.mean(axis=0)
+        same += np.sum(alice * bob)
+        following += np.sum(alice[1:] * bob[:-1] + alice[:-1] * bob[1:]) / 2
+        size += np.linalg.norm(alice) * np.linalg.norm(bob)
+    return float(following / same) if same > 0.1 * size + TINY else 0.0
+
+
+def _why_not(stretches: Sequence[Stretch], tones: Ints, reciprocal: bool, settings: Settings) -> str:
+    alice = np.concatenate([rows for rows, _ in stretches])
+    if len(tones) > 1:
+        shape = levelled("power", alice, tones)
+        still = np.mean(np.var(shape, axis=0)) < 0.03 or _only_noise_varies(shape)
+    else:
+        # One value a sounding: still if it is mostly its mean, be it linear or in dB.
+        still = np.var(np.abs(alice)) < 0.001 * np.mean(np.abs(alice)) ** 2 + TINY
+    if reciprocal and not still:
+        block = f", in blocks of {settings.block} soundings" if settings.block else ""
+        return (
+            "what the two sides share is too weak or too predictable to pay for reconciliation, with Eve's "
+            f"correlation taken as {settings.eve_correlation:g}{block}"
+        )
+    if still:
+        return (
+            "the channel is still: little changes from one sounding to the next but each receiver's own noise"
+        )
+    return "the two sides' soundings are unrelated: they vary, but not together"
+
+
+def _only_noise_varies(shape: Floats) -> bool:
+    """Whether a fixed pattern stands out while neighbouring tones vary apart, as under noise alone."""
+    change = shape - shape.mean(axis=0)
+    together = np.mean(change[:, 1:] * change[:, :-1]) / (np.mean(change**2) + TINY)
+    return bool(together < 0.1 and np.var(shape.mean(axis=0)) > 3 * np.mean(change**2) / len(shape))

@@ -1,0 +1,107 @@
+"""The ways to take a radio's own gain, phase and timing out of a sounding. Each looks at one side only."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from proto.arrays import Floats, Ints, Rows
+
+FormName = Literal["coherent", "phase", "phase-gain", "phase-gain-slope", "power", "rssi", "plain"]
+COMPLEX_FORMS: tuple[FormName, ...] = ("coherent", "phase", "phase-gain", "phase-gain-slope")
+TINY = 1e-150
+
+MEANINGS: dict[FormName, str] = {
+    "coherent": "complex values as measured",
+    "phase": "complex values, less each packet's phase",
+    "phase-gain": "complex values, less each packet's phase and gain",
+    "phase-gain-slope": "complex values, less each packet's phase, gain and phase slope",
+    "power": "amplitudes, less each packet's gain",
+    "rssi": "total received power",
+    "plain": "real values as measured",
+}
+
+
+def unit_power(rows: Rows) -> Rows:
+    return np.asarray(rows / np.sqrt(np.mean(np.abs(rows) ** 2, axis=1, keepdims=True) + TINY))
+
+
+def without_slope(rows: Rows, tones: Ints) -> Rows:
+    """Shift each sounding so that its mean delay is zero."""
+    gaps = np.diff(tones)
+    sizes, counts = np.unique(gaps, return_counts=True)
+    gap = sizes[counts.argmax()]
+    turn = np.angle((rows[:, 1:] * rows[:, :-1].conj())[:, gaps == gap].sum(axis=1))
+    return np.asarray(rows * np.exp(-1j * np.outer(turn / gap, tones - tones.mean())))
+
+
+def as_real(rows: Rows) -> Floats:
+    """Real parts, then imaginary parts, along the last axis."""
+    return np.concatenate([rows.real, rows.imag], axis=-1)
+
+
+def levelled(name: FormName, rows: Rows, tones: Ints) -> Rows:
+    """The soundings with everything that the form removes taken out, except the common phase."""
+    if name == "power":
+        return unit_power(np.abs(rows))
+    if name == "phase-gain-slope":
+        return unit_power(without_slope(rows, tones))
+    return unit_power(rows) if name == "phase-gain" else rows
+
+
+@dataclass(frozen=True, repr=False)
+class Form:
+    """`reference`, a unit vector of shape (tones,), is the direction whose phase is turned to zero."""
+
+    name: FormName
+    tones: Ints
+    reference: Rows
+
+    @property
+    def turns(self) -> bool:
+        return self.name.startswith("phase")
+
+    @property
+    def size(self) -> int:
+        return 1 if self.name == "rssi" else len(self.tones) * (2 if self.name in COMPLEX_FORMS else 1)
+
+    def canonical(self, rows: Rows) -> Rows:
+        rows = levelled(self.name, rows, self.tones)
+        if self.turns:
+            rows = rows * np.exp(-1j * np.angle(rows @ self.reference.conj()))[:, None]
+        return rows
+
+    def vectors(self, rows: Rows) -> Floats:
+        """One real vector a sounding, shape (soundings, size)."""
+        rows = self.canonical(rows)
+        if self.name == "power":
+            # Power is linear in the channel's autocorrelation, so its modes are no more than the channel's
+            # degrees of freedom. Amplitudes would spread the same few over many modes that look independent.
+            return np.asarray(rows**2)
+        if self.name == "rssi":
+            return np.asarray(10 * np.log10(np.mean(np.abs(rows) ** 2, axis=1, keepdims=True) + TINY))
+        return np.asarray(rows.real) if self.name == "plain" else as_real(rows)
+
+
+def phase_aligned(first: Rows, second: Rows) -> Rows:
+    """`second`, with each sounding turned to agree best with `first`."""
+    return np.asarray(second * np.exp(1j * np.angle((first * second.conj()).sum(axis=1)))[:, None])
+
+
+def equalizer(form: Form, alice: Rows, own: Rows) -> Rows:
+    """The gain of each tone, shape (tones,), that makes this radio's soundings look like Alice's."""
+    if form.name in ("rssi", "plain"):
+        return np.ones(len(form.tones))
+    alice, own = levelled(form.name, alice, form.tones), levelled(form.name, own, form.tones)
+    if form.turns:
+        products = alice * own.conj()
+        shape = np.linalg.svd(products / np.sqrt(np.abs(products) + TINY), full_matrices=False)[2][0]
+        own = own * np.exp(1j * np.angle(products @ (shape.conj() * shape.sum())))[:, None]
+    power = np.sum(np.abs(own) ** 2, axis=0) + TINY
+    gains = np.sum(alice * own.conj(), axis=0) / power
+    common = np.sum(gains * power) / power.sum()
+    # Differences between tones are kept only as far as they stand out from their own estimation error.
+    error = np.mean(np.abs(alice - gains * own) ** 2) * len(own) / max(len(own) - 1, 1)
+    seen = np.mean(np.abs(gains - common) ** 2 * power)
+    gains = common + (gains - common) * (1 - error / seen if seen > 1.6 * error else 0)
+    return np.asarray(gains * np.sqrt(np.sum(np.abs(alice) ** 2) / (np.abs(gains) ** 2 @ power + TINY)))

@@ -1,0 +1,83 @@
+"""The model of `--model paper`: a published covariance, with only power and noise measured."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proto.arrays import Ints, Rows
+from proto.features.belief import Stretch
+from proto.features.calibration import real_basis
+from proto.features.forms import TINY, Form, as_real, phase_aligned
+from proto.features.model import Model
+from proto.quantizer import MAX_MODES
+from proto.settings import Settings
+from proto.taps import tap_basis
+
+_EMPTY = 1e-6  # eigenvalues below this hold noise alone
+_AGREE = 1.25  # the sides may differ by this many times their noise
+_WEAKEST = 0.2  # modes with a lower correlation can never pay
+
+
+@dataclass(frozen=True, repr=False)
+class Published:
+    """E[h hᴴ] at unit power a tone, over `tones`."""
+
+    tones: Ints
+    covariance: Rows
+
+
+def published_model(published: Published, stretch: Stretch, tones: Ints, settings: Settings) -> Model | None:
+    """The model, or None if these few soundings already show that the channel is another."""
+    alice, bob = stretch
+    usable = np.iscomplexobj(alice) and settings.features in ("auto", "complex")
+    if not usable or len(alice) < 8 or not np.array_equal(tones, published.tones):
+        return None
+    eigenvalues, modes = (part[..., ::-1] for part in np.linalg.eigh(published.covariance))
+    empty = modes[:, eigenvalues < _EMPTY].conj()
+    noise, bob_noise = (np.mean(np.abs(rows @ empty) ** 2) for rows in (alice, bob))
+    power, bob_power = np.mean(np.abs(alice) ** 2) - noise, np.mean(np.abs(bob) ** 2) - bob_noise
+    if min(power, bob_power) <= TINY:
+        return None
+    noise, bob_noise = max(noise, 1e-7 * power), max(bob_noise * power / bob_power, 1e-7 * power)
+    bob = bob * np.sqrt(power / bob_power)
+    if not _fits(alice @ modes.conj() / np.sqrt(power * eigenvalues.clip(0) + noise)):
+        return None
+
+    def agrees(other: Rows) -> bool:
+        return bool(np.mean(np.abs(alice - other) ** 2) < _AGREE * (noise + bob_noise))
+
+    coherent = agrees(bob * np.exp(1j * np.angle(np.vdot(bob, alice))))
+    if not coherent and (settings.scheme == "paper" or not agrees(phase_aligned(alice, bob))):
+        return None
+    reference = modes[:, 0]
+    if settings.scheme == "paper":
+        modes = tap_basis(tones)
+    signal = (
+        np.repeat(power * np.einsum("ik,ij,jk->k", modes.conj(), published.covariance, modes).real, 2) / 2
+    )
+    basis, mean = real_basis(modes), np.zeros(2 * len(tones))
+    if not coherent:
+        # The strongest mode is turned real, which leaves of it a Rayleigh magnitude.
+        mean = as_real(reference) * np.sqrt(np.pi / 2 * (signal[0] + noise / 2))
+        signal[:2] = signal[0] * (2 - np.pi / 2), 0
+    variance = signal.clip(0) + noise / 2
+    correlation = signal / np.sqrt(variance * (signal.clip(0) + bob_noise / 2))
+    keep = np.flatnonzero(correlation > (-1 if settings.scheme == "paper" else _WEAKEST))[:MAX_MODES]
+    if not len(keep):
+        return None
+    form = Form("coherent" if coherent else "phase", tones, reference)
+    scaled = (basis / np.sqrt(variance))[:, keep]
+    return Model(form, mean, scaled, 1, np.eye(len(keep))[None], correlation[keep], np.zeros(len(keep)), 0)
+
+
+def _fits(white: Rows) -> bool:
+    """Whether soundings whitened by the model, shape (rows, tones), have even power and no memory."""
+    rows, count = white.shape
+    ratios = np.mean(np.abs(white) ** 2, axis=0) + TINY
+    # Each term has mean 1/2 and variance 1/2 under the model.
+    misfit = rows * np.sum(ratios - 1 - np.log(ratios))
+    strong = white[:, :12]
+    memory = (
+        np.mean(np.abs(np.sum(strong[1:] * strong[:-1].conj(), axis=1))) / np.mean(np.abs(strong) ** 2) / 12
+    )
+    return bool(misfit < count / 2 + 5 * np.sqrt(count / 2) and memory < 0.5)

@@ -1,0 +1,1 @@
+"""Checks of the model against what was really measured. They can only lower the credit."""

@@ -1,0 +1,46 @@
+"""Entropy that a model is known beforehand to overstate, and so the key to expect from it."""
+
+import numpy as np
+
+from proto.features.model import Model
+from proto.quantizer import Quantizer, choose
+from proto.settings import MAX_BLOCK, MIN_BLOCK, PAPER_BLOCK, Settings
+
+_EFFICIENT_VALUES = 20_000  # longer blocks gain under 1% and follow a changing channel worse
+_RAYLEIGH_BITS = 0.1  # a Rayleigh magnitude holds 0.08 bits less than a Gaussian of its variance
+
+
+def estimation_bits(model: Model, modes: int) -> float:
+    """Bits a row of dependence left between modes whose covariance was estimated from a finite sample."""
+    if not model.samples:
+        return 0.0
+    return float(modes * (modes - 1) / (4 * max(model.samples - modes, 1)) / np.log(2))
+
+
+def shape_bits(model: Model, quantizer: Quantizer) -> float:
+    """Bits a row lost to the form's own geometry, which no linear model sees."""
+    bits = _RAYLEIGH_BITS if model.form.turns else 0.0
+    if model.curved:
+        # Unit power narrows one direction, and a zero mean delay fixes another outright.
+        bits += 1 + (np.log2(max(quantizer.levels)) if "slope" in model.form.name else 0)
+    return float(bits)
+
+
+def longest_block(model: Model, settings: Settings) -> int:
+    """The soundings a block that a run settles on."""
+    if settings.block or settings.scheme == "paper":
+        return settings.block or PAPER_BLOCK
+    modes = max(1, int(np.sum(model.correlation > 0.5)))
+    return int(np.clip(_EFFICIENT_VALUES // modes * model.stride, MIN_BLOCK, MAX_BLOCK))
+
+
+def expected_bits_per_sounding(model: Model, settings: Settings, soundings: int | None = None) -> float:
+    """Final key a sounding, if the channel stays as it was calibrated."""
+    rows = (soundings or longest_block(model, settings)) // model.stride
+    if rows < 1:
+        return 0.0
+    choice = choose(model.correlation, rows, settings.eve_correlation, model.lattice)
+    if choice.quantizer is None:
+        return 0.0
+    allowance = estimation_bits(model, len(choice.quantizer.levels)) + shape_bits(model, choice.quantizer)
+    return (choice.bits_per_row - allowance) / model.stride

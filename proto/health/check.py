@@ -1,0 +1,99 @@
+"""How far a block's symbols fall short of the entropy that the model gives them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proto.arrays import Floats, Ints, Mask
+from proto.entropy import shannon_bits
+from proto.features.model import Features, Model
+from proto.health import predictors
+from proto.health.allowance import estimation_bits, shape_bits
+from proto.health.lattice import lattice_bits
+from proto.health.neighbours import REACH, neighbour_guesses
+from proto.quantizer import Quantizer
+
+
+@dataclass(frozen=True, repr=False)
+class Block:
+    """The part of a block that is keyed: its `rows` and `modes`, each divided by `scale` and quantized."""
+
+    rows: Mask
+    modes: Mask
+    scale: Floats  # (kept modes,)
+    quantizer: Quantizer
+
+    def cut(self, values: Floats) -> Floats:
+        return np.asarray(values[self.rows][:, self.modes] / self.scale)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    shortfall_bits: float  # to be taken off the model's entropy
+    spread_bits: float  # the part that is due to values narrower than the quantizer
+    dependence_bits: float  # the part that a change of spread does not explain, as measured
+    entropy_bits: float  # the model's Shannon entropy, for scale
+
+
+class Health:
+    """Runs the predictors on symbols alone, so that Bob can repeat Alice's check once he has decoded."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._past = np.zeros((0, model.modes, 3))  # each value, and the two guesses made at it
+        self._latest = self._past
+
+    def check(self, block: Block, symbols: Ints) -> Verdict:
+        quantizer, (rows, modes) = block.quantizer, symbols.shape
+        low, high = quantizer.cells(symbols)
+        centroids = quantizer.centroids(symbols)
+        within = _within_cell_variance(low, high, centroids)
+        baseline = predictors.spread_bits(low, high, centroids, within)
+
+        past = self._past[:, block.modes] / block.scale[:, None]
+        values = np.concatenate([past[:, :, 0], centroids])
+        guesses = neighbour_guesses(values, len(past))
+        self._latest = np.zeros((rows, self._model.modes, 3))
+        self._latest[:, block.modes] = np.dstack([centroids, guesses]) * block.scale[:, None]
+        # A short block borrows rows from those before it, so that dependence between all modes shows.
+        borrowed = min(len(past), max(0, 8 * modes + 40 - rows))
+        fitted = np.concatenate([past[len(past) - borrowed :, :, 1:], guesses])
+        mean, optimism = predictors.linear_prediction(values, fitted, rows)
+        sigma = np.sqrt(np.mean((centroids - mean) ** 2 + within, axis=0))
+        sigma = sigma * np.sqrt(predictors.local_variance((centroids - mean) / _rms(centroids - mean)))
+        linear = predictors.mixture_bits((low - mean) / sigma, (high - mean) / sigma) + optimism
+
+        dependence = baseline - min(linear, predictors.markov_bits(symbols, quantizer), baseline)
+        entropy = rows * float(shannon_bits(quantizer, 0.0).sum())
+        shortfall = entropy - baseline + max(dependence, rows * estimation_bits(self._model, modes))
+        shortfall = max(0.0, shortfall) + rows * shape_bits(self._model, quantizer)
+        return Verdict(shortfall, max(0.0, entropy - baseline), dependence, entropy)
+
+    def remember(self) -> None:
+        """Add the block last checked to the past. Both sides do so when it is committed."""
+        self._past = np.concatenate([self._past, self._latest])[-REACH:].copy()
+
+
+def lattice_shortfall(model: Model, block: Block, features: Features, symbols: Ints) -> float:
+    """The shortfall of the modes that are discrete. It needs the measurements, which only Alice has."""
+    low, high = block.quantizer.cells(symbols)
+    values, levels = block.cut(features.values), features.levels[block.rows][:, block.modes]
+    gains = np.diag(model.filters[0])[block.modes] / block.scale
+    shortfall = 0.0
+    for mode, entropy in enumerate(shannon_bits(block.quantizer, 0.0)):
+        bits = lattice_bits(levels[:, mode], values[:, mode], gains[mode], low[:, mode], high[:, mode])
+        if bits is not None:
+            shortfall += max(0.0, len(symbols) * entropy - bits)
+    return shortfall
+
+
+def _rms(values: Floats) -> Floats:
+    return np.asarray(np.sqrt(np.mean(values**2, axis=0)) + 1e-9)
+
+
+def _within_cell_variance(low: Floats, high: Floats, centroids: Floats) -> Floats:
+    """Var[x | cell] under N(0, 1)."""
+    edges = np.stack([low, high]).clip(-30, 30)
+    moments = edges * np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi)
+    variance = 1 + (moments[0] - moments[1]) / predictors.cell_mass(low, high) - centroids**2
+    return np.asarray(variance.clip(1e-12, 1))

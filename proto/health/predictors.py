@@ -1,0 +1,132 @@
+"""Empirical predictors in the manner of NIST SP 800-90B: each gives the bits it needs to code a block.
+
+Whatever a predictor saves, Eve can save too, so the shortest code bounds the block's entropy. A predictor
+fitted to the block itself looks better than it is; each adds that optimism back, so that on a channel
+which does follow the model it costs nothing on average.
+"""
+
+import numpy as np
+from scipy.special import ndtr, xlogy
+
+from proto.arrays import Floats, Ints
+from proto.quantizer import Quantizer
+from proto.regression import Design, shifted
+
+LN2 = float(np.log(2))
+BITS_PER_PARAMETER = 0.5 / LN2
+_OWN_LAGS = 8
+_WIDTHS = np.array([1, 0.1, 0.25, 0.5, 0.75, 1.5, 3])
+
+
+def cell_mass(low: Floats, high: Floats) -> Floats:
+    """P(low ≤ N(0, 1) < high), mirrored into the lower tail where Φ keeps its precision."""
+    side = np.where(low > 0, -1.0, 1.0)
+    return np.asarray(np.abs(ndtr(side * high) - ndtr(side * low)) + 1e-12)
+
+
+def spread_bits(low: Floats, high: Floats, centroids: Floats, within: Floats) -> float:
+    """The model with its overall variance refitted: the code that the others are compared with."""
+    sigma = np.sqrt(np.mean(centroids**2 + within))
+    return float(-np.log2(cell_mass(low / sigma, high / sigma)).sum() + BITS_PER_PARAMETER)
+
+
+def linear_prediction(values: Floats, guesses: Floats, rows: int) -> tuple[Floats, float]:
+    """Predict the last `rows` of `values` from their past, their row's earlier modes and `guesses`.
+
+    `guesses` (n, modes, 2) covers the last n rows, which are the ones fitted. Returns the predictions and
+    their optimism in bits.
+    """
+    fitted, modes = len(guesses), values.shape[1]
+    lags = [*range(2, _OWN_LAGS + 1), *_echoes(values)]
+    target = values[-fitted:]
+    own = np.stack([shifted(values, lag)[-fitted:] for lag in lags], axis=2)
+    design = Design(
+        np.column_stack([np.ones(fitted), target, shifted(values, 1)[-fitted:]]),
+        np.concatenate([guesses, own], axis=2),
+    )
+    # With few rows, the likeliest regressors are taken first: up to a third as many as there are rows.
+    apart = np.arange(modes)[:, None] - np.arange(modes)
+    likely = np.array([2.5, 1.5, *(lag * 1.5 if lag <= _OWN_LAGS else 1 for lag in lags)])
+    rank = np.hstack(
+        [np.zeros((modes, 1)), np.where(apart > 0, apart + 1, np.inf), 4 * np.abs(apart) + 0.5]
+        + [np.broadcast_to(likely, (modes, len(likely)))]
+    )
+    allowed = np.isfinite(rank) & (rank.argsort(axis=1, kind="stable").argsort(axis=1) < fitted // 3)
+    block = design[-rows:].moments(target[-rows:])
+    moments = block + design[:-rows].moments(target[:-rows]) if fitted > rows else block
+    both = allowed[:, :, None] & allowed[:, None, :]
+    gram = moments[:, :-1, :-1] * both
+    ridge = np.eye(gram.shape[1]) * (1e-9 * np.einsum("kpp->kp", gram) + 1e-6)[:, :, None]
+    inverse = np.linalg.inv(gram + ridge) * both
+    coefficients = (inverse @ moments[:, :-1, -1:])[:, :, 0]
+    leverage = (np.einsum("kpq,kpq->k", inverse, block[:, :-1, :-1]) + 1) / rows
+    return design[-rows:].predict(coefficients), float(-rows / 2 * np.log2(1 - leverage.clip(0, 0.5)).sum())
+
+
+def _echoes(values: Floats) -> list[int]:
+    """Up to three long lags at which the modes together resemble their past beyond chance."""
+    rows, modes = values.shape
+    centred = values - values.mean(axis=0)
+    spectrum = np.fft.rfft(centred / (centred.std(axis=0) + 1e-9), 1 << (2 * rows).bit_length(), axis=0)
+    sums = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).sum(axis=1))[:rows]
+    scores = np.abs(sums) / np.sqrt(modes * (rows - np.arange(rows)))
+    scores[: _OWN_LAGS + 1] = 0
+    return [int(lag) for lag in np.argsort(-scores)[:3] if scores[lag] > 5]
+
+
+def local_variance(residuals: Floats) -> Floats:
+    """Each residual's variance as the recent rows and its own row's earlier modes predict it."""
+    squares = residuals**2
+    rows, modes = squares.shape
+    before = np.cumsum(squares, axis=1) - squares
+    recents = [np.ones(rows)]
+    for span in (2, 6, 24):
+        fade = np.exp(-np.arange(6 * span) / span)
+        past = shifted(np.convolve(squares.mean(axis=1) - 1, fade / fade.sum())[:rows], 1)
+        recents.append(1 + 0.97 * past)
+
+    def loss(variance: Floats) -> float:
+        # Student's t, so that one outlier does not decide.
+        return float(np.sum(np.log(variance) + 9 * np.log1p(squares / (6 * variance))))
+
+    recent = min((np.broadcast_to(r[:, None], squares.shape) for r in recents), key=loss)
+    blends = [(weight * recent + before) / (weight + np.arange(modes)) for weight in (2, 8, 32) if modes > 1]
+    return min([recent, *blends], key=loss)
+
+
+def mixture_bits(low: Floats, high: Floats) -> float:
+    """Bits to code standardized cells with the best mixture of centred Gaussians: heavy tails cost here."""
+    masses = np.stack([cell_mass(low.ravel() / width, high.ravel() / width) for width in _WIDTHS])
+    weights = np.full(len(_WIDTHS), 1 / len(_WIDTHS))
+    for _ in range(25):
+        weights *= masses @ (1 / (weights @ masses)) / masses.shape[1]
+    mixed = -np.log2(weights @ masses).sum() + len(_WIDTHS) * BITS_PER_PARAMETER
+    return float(min(mixed, -np.log2(masses[0]).sum()))
+
+
+def markov_bits(symbols: Ints, quantizer: Quantizer) -> float:
+    """Most-common-value and Markov predictors on coarse cells, for shapes that no Gaussian mixture has."""
+    rows, modes = symbols.shape
+    best = np.inf
+    masses = [np.diff(ndtr(quantizer.thresholds(mode))) + 1e-12 for mode in range(modes)]
+    exact = -sum(np.log2(mass[column]).sum() for mass, column in zip(masses, symbols.T, strict=True))
+    for order in range(3):
+        bins = min(32, int((rows / 10) ** (1 / (order + 1))))
+        if bins < 2:
+            continue
+        coarse = np.empty_like(symbols)
+        bits = exact
+        for mode, mass in enumerate(masses):
+            group = np.minimum((np.cumsum(mass) - mass / 2) * bins, bins - 1).astype(np.int64)
+            coarse[:, mode] = group[symbols[:, mode]]
+            bits += np.log2(np.bincount(group, mass)[coarse[:, mode]]).sum()
+        context = np.broadcast_to(np.arange(modes), symbols.shape)
+        for lag in range(order, -1, -1):
+            context = context * bins + np.roll(coarse, lag, axis=0)
+        counts = np.bincount(context.ravel(), minlength=modes * bins ** (order + 1)).reshape(-1, bins)
+        totals = counts.sum(axis=1)
+        parameters = np.count_nonzero(counts) - np.count_nonzero(totals)
+        bits += (xlogy(totals, totals).sum() - xlogy(counts, counts).sum()) / LN2
+        # Two standard errors more, since the least of several noisy codes would be too short.
+        best = min(best, bits + BITS_PER_PARAMETER * (parameters + 2 * np.sqrt(2 * parameters)))
+    return float(best)

@@ -1,0 +1,21 @@
+"""Alice and Bob joined in memory, with no broker and a clock that moves only when both wait."""
+
+from collections.abc import Iterator
+
+from proto.events import Output, Send
+from proto.messages import Role
+from proto.party import FIRST_RETRY_S, Alice, Bob, Party
+
+
+def converse(alice: Alice, bob: Bob) -> Iterator[tuple[Role, Output]]:
+    """Run both until they finish, giving each output as it happens. Their queues must have ended."""
+    parties: dict[Role, Party] = {"alice": alice, "bob": bob}
+    frames: list[bytes] = []
+    now = alice.side.now
+    while not (alice.finished and bob.finished):
+        for role, party in parties.items():
+            outputs = party.step(frames, now)
+            frames = [output.frame for output in outputs if isinstance(output, Send)]
+            yield from ((role, output) for output in outputs)
+        if not frames:
+            now += FIRST_RETRY_S

@@ -1,0 +1,281 @@
+"""Every message of wire version 1. docs/protocol.md describes them under the same names."""
+
+import itertools
+from typing import Annotated, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, model_validator
+
+from proto.arrays import Bits, Ints, Rows
+from proto.errors import PeerError
+from proto.features.forms import FormName
+from proto.features.model import MAX_STRIDE
+from proto.quantizer import MAX_LEVELS, MAX_MODES
+from proto.settings import MAX_BLOCK, Settings
+
+Role = Literal["alice", "bob"]
+Origin = Literal["simulated", "recorded", "live"]
+ORIGINS: tuple[Origin, ...] = ("simulated", "recorded", "live")  # from the least secret to the most
+
+MAX_TONES = 1024
+MAX_STAMP = 1 << 61
+NONCE_BYTES = 16
+TAG_BITS = 32  # from each side; a key is committed only if both match
+
+Nonce = Annotated[bytes, Field(min_length=NONCE_BYTES, max_length=NONCE_BYTES)]
+Id = Annotated[bytes, Field(max_length=16)]  # empty: none
+Tag = Annotated[bytes, Field(min_length=TAG_BITS // 8, max_length=TAG_BITS // 8)]
+Count = Annotated[int, Field(ge=0, lt=1 << 40)]
+Stamp = Annotated[int, Field(gt=-MAX_STAMP, lt=MAX_STAMP)]
+Steps = Annotated[list[Stamp], Field(max_length=MAX_BLOCK)]
+Reason = Annotated[str, Field(max_length=400)]
+
+
+class Part(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, extra="forbid", hide_input_in_errors=True)
+
+
+class BitString(Part):
+    """Bits packed from the most significant, padded with zeros."""
+
+    length: Count
+    data: bytes
+
+    @model_validator(mode="after")
+    def _whole(self) -> Self:
+        spare = -self.length % 8
+        if len(self.data) * 8 != self.length + spare or (spare and self.data[-1] % (1 << spare)):
+            raise ValueError("the data does not match the length")
+        return self
+
+    @classmethod
+    def of(cls, bits: Rows) -> Self:
+        return cls(length=len(bits), data=np.packbits(bits).tobytes())
+
+    def bits(self) -> Bits:
+        return np.unpackbits(np.frombuffer(self.data, dtype=np.uint8), count=self.length)
+
+
+def pack(array: Rows) -> bytes:
+    """Little-endian binary32, row by row; a complex number is its real part, then its imaginary."""
+    return array.astype("<c8" if np.iscomplexobj(array) else "<f4").tobytes()
+
+
+def unpack(data: bytes, shape: tuple[int, ...], is_complex: bool = False) -> Rows:
+    kind = np.dtype("<c8" if is_complex else "<f4")
+    if len(data) != kind.itemsize * int(np.prod(shape)):
+        raise PeerError("an array has the wrong size")
+    array = np.frombuffer(data, dtype=kind).reshape(shape)
+    if not np.isfinite(array).all():
+        raise PeerError("an array holds a value that is not a number")
+    return array.astype(complex if is_complex else float)
+
+
+def to_steps(stamps: Ints) -> list[int]:
+    """The first stamp, then each one's distance from the last: a byte a sounding, as a rule."""
+    return [int(step) for step in np.diff(stamps, prepend=0)]
+
+
+def from_steps(steps: list[int]) -> Ints:
+    stamps = list(itertools.accumulate(steps))
+    if stamps and (min(steps[1:], default=0) < 0 or stamps[-1] >= MAX_STAMP):
+        raise PeerError("the stamps do not increase")
+    return np.array(stamps, dtype=np.int64)
+
+
+class Message(Part):
+    senders: ClassVar[tuple[Role, ...]] = ("alice", "bob")
+
+    @classmethod
+    def name(cls) -> str:
+        return cls.__name__.lower()
+
+    def disclosed(self) -> dict[str, int]:
+        """The bits of this message that depend on a block's observations, by line of the ledger."""
+        return {}
+
+
+class FromAlice(Message):
+    senders = ("alice",)
+
+
+class FromBob(Message):
+    senders = ("bob",)
+
+
+class Claim(Message):
+    """A starting daemon asks whether its role is free (`echo` empty), and a running one says that it is not."""
+
+    nonce: Nonce
+    echo: Id
+
+
+class Greeting(Message):
+    nonce: Nonce
+    echo: Id  # the last nonce heard from the peer
+    settings: Settings
+    auth_ids: Annotated[list[Id], Field(max_length=2)]  # empty without a pre-shared key
+
+
+class Hello(Greeting):
+    senders = ("alice",)
+
+
+class Welcome(Greeting):
+    senders = ("bob",)
+    run: Id  # the run that Bob is in
+
+
+class Start(FromAlice):
+    nonce: Nonce
+    settings: Settings
+    head: Id  # the last batch that Alice committed
+
+
+class Stock(FromBob):
+    head: Id
+    own: Count  # keys that are Bob's to hand out
+    room: Count
+    satisfied: bool | None  # None: he has no set number of keys to reach
+    rotates: bool
+
+
+class Poll(FromAlice):
+    pass
+
+
+class Span(Part):
+    first: Stamp
+    last: Stamp | None  # None: the source has not ended
+
+
+class Describe(Message):
+    origin: Origin
+    tones: Annotated[list[Annotated[int, Field(ge=-(1 << 20), le=1 << 20)]], Field(max_length=MAX_TONES)]
+    is_complex: bool
+    spans: dict[Literal["seq", "time", "row"], Span]  # empty: no soundings are left
+    seq_modulus: Count  # 0: unknown
+
+
+class Calibrate(Message):
+    """Soundings made public for calibration. Bob answers with those of his that lie in the same span."""
+
+    stamps: Steps
+    soundings: bytes
+    since: Stamp  # calibration soundings before this stamp of Alice's are forgotten
+    ended: bool
+
+
+class Model(FromAlice):
+    offset: Stamp
+    tolerance: Annotated[int, Field(ge=0, lt=MAX_STAMP)]
+    form: FormName
+    modes: Annotated[int, Field(ge=1, le=MAX_MODES)]
+    lags: Annotated[int, Field(ge=0, le=8)]
+    stride: Annotated[int, Field(ge=1, le=MAX_STRIDE)]
+    samples: Count
+    curved: bool
+    reference: bytes
+    mean: bytes
+    basis: bytes
+    filters: bytes
+    correlation: bytes
+    lattice: bytes
+
+
+class Sound(FromAlice):
+    stamps: Steps
+
+
+class Paired(FromBob):
+    found: BitString
+    ended: bool
+
+
+class Offer(FromAlice):
+    notes: BitString
+    levels: Annotated[list[Annotated[int, Field(ge=0, le=MAX_LEVELS)]], Field(max_length=MAX_MODES)]
+    width_percent: Annotated[int, Field(ge=100, le=300)]
+    alpha: Annotated[int, Field(gt=4096, le=8192)]  # in 1/4096ths
+
+    def disclosed(self) -> dict[str, int]:
+        return {"notes": self.notes.length + 1}  # one more for offering the block rather than dropping it
+
+
+class Progress(FromBob):
+    """Bob's answer during reconciliation."""
+
+
+class Request(Progress):
+    request: BitString
+
+    def disclosed(self) -> dict[str, int]:
+        return {"requests": self.request.length + 1}  # one more for asking rather than being done
+
+
+class Syndrome(FromAlice):
+    syndrome: BitString
+
+    def disclosed(self) -> dict[str, int]:
+        return {"syndromes": self.syndrome.length}
+
+
+class Decoded(Progress):
+    def disclosed(self) -> dict[str, int]:
+        return {"requests": 1}
+
+
+class Terms(Part):
+    """What is made of a block's hash. The tags cover all of it."""
+
+    key_bits: Annotated[int, Field(gt=0, lt=1 << 22, multiple_of=8)]
+    seed: BitString
+    after: Id  # the batch whose leftover bits come first
+    origin: Origin
+    lead: Annotated[int, Field(gt=-(1 << 40), lt=1 << 40)]  # keys Alice may hand out, less Bob's
+    refresh: bool  # the first 256 bits renew the authentication key
+    rotate: bool  # the next 256 are the rotating key
+
+
+class Amplify(FromAlice):
+    terms: Terms
+    tag: Tag
+
+    def disclosed(self) -> dict[str, int]:
+        return {"tags": 8 * len(self.tag)}
+
+
+class Confirm(FromBob):
+    tag: Tag
+
+    def disclosed(self) -> dict[str, int]:
+        return {"tags": 8 * len(self.tag)}
+
+
+class Commit(FromAlice):
+    batch: Id
+
+
+class Drop(Message):
+    """The block gives no key. `failed` tells a fault from a block that honestly held none."""
+
+    reason: Reason
+    failed: bool
+
+
+class Finish(Message):
+    reason: Reason  # empty: the keys asked for are made
+    final: bool  # a source has ended, so a later run could make no more
+
+
+class Abort(Message):
+    reason: Reason
+
+
+TYPES: dict[str, type[Message]] = {
+    kind.name(): kind
+    for kind in (
+        *(Claim, Hello, Welcome, Start, Stock, Poll, Describe, Calibrate, Model, Sound, Paired),
+        *(Offer, Request, Syndrome, Decoded, Amplify, Confirm, Commit, Drop, Finish, Abort),
+    )
+}

@@ -1,0 +1,153 @@
+"""From a block of soundings to Alice's offer, and from that offer back to the block on Bob's side."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from proto.arrays import Floats, Ints, Mask, Rows
+from proto.entropy import ALPHA_UNITS, best_alpha
+from proto.errors import PeerError
+from proto.features.model import Extractor, Model
+from proto.health.allowance import estimation_bits, shape_bits
+from proto.health.check import Block, Health, lattice_shortfall
+from proto.health.repeats import Repeats
+from proto.health.spread import Spread, lively_segments, measure_spread, segment_rows
+from proto.ledger import Ledger
+from proto.messages import BitString, Offer
+from proto.notes import SHORTFALL_UNIT, Notes
+from proto.quantizer import Quantizer, choose
+from proto.reconcile import Belief
+from proto.settings import Settings
+
+STILL = "the channel is still: it varies too little to pay for reconciliation"
+REPEATED = "the channel repeats soundings that it gave before"
+PREDICTABLE = "the soundings are more predictable than the model allows, so they hold no key"
+MISFIT = "the channel does not follow the published model"
+SHORT = "the block is too short to pay for its own tags and security margin"
+
+_FEWEST_ROWS = 4
+_ROUNDING_BITS = 2  # lets Bob's own check, in other arithmetic, come out a little higher
+_MISFIT_BITS, _MISFIT_SHARE = 120, 0.015  # over four standard errors of the predictors at any block length
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    offer: Offer
+    block: Block
+    values: Floats
+    symbols: Ints
+    ledger: Ledger
+    expected_bits: float  # of key, if the model holds at this block's spread
+
+
+class Planner:
+    """Alice's side. All that she decides from the block's values goes into the notes, which are charged."""
+
+    def __init__(self, model: Model, settings: Settings, repeats: Repeats) -> None:
+        self.model, self._settings, self._repeats = model, settings, repeats
+        self.extractor = Extractor(model)
+        self.health = Health(model)
+
+    def plan(self, soundings: Rows) -> Plan | str:
+        """The offer to make, or the reason to make none."""
+        model, settings = self.model, self._settings
+        features = self.extractor.push(soundings)
+        repeated = self._repeats.find(soundings, features.sliding)
+        rows, size = len(features.values), segment_rows(model.modes)
+        if rows < _FEWEST_ROWS:
+            return SHORT
+        starts = len(soundings) - (rows - np.arange(0, rows, size)) * model.stride
+        fresh = ~np.logical_or.reduceat(repeated, starts)
+        segments = fresh & lively_segments(features.values, model.correlation, settings.eve_correlation)
+        keyed = np.repeat(segments, size)[:rows]
+        lack = STILL if fresh.mean() > 0.5 else REPEATED
+        if keyed.sum() < _FEWEST_ROWS:
+            return lack
+        rows = int(keyed.sum())
+        spread = measure_spread(features.values[keyed], model.correlation)
+        scale = _scale(spread, model)
+        choice = choose(
+            spread.correlation(model.correlation), rows, settings.eve_correlation, model.lattice / scale
+        )
+        modes, quantizer, expected = choice.keep, choice.quantizer, rows * choice.bits_per_row
+        if settings.scheme == "paper":
+            modes, quantizer = (
+                np.ones(model.modes, dtype=bool),
+                Quantizer((settings.levels,) * model.modes, 100),
+            )
+            expected = math.inf
+        if quantizer is None or expected <= 0:
+            return SHORT if lack == STILL and keyed.all() and spread.common > -4 else lack
+        block = Block(keyed, modes, scale[modes], quantizer)
+        symbols = quantizer.quantize(block.cut(features.values))
+
+        verdict = self.health.check(block, symbols)
+        if not model.samples and settings.scheme != "paper":
+            limit = _MISFIT_BITS + _MISFIT_SHARE * verdict.entropy_bits
+            if verdict.dependence_bits > limit or any(spread.departures):
+                return MISFIT
+        shortfall = max(verdict.shortfall_bits, lattice_shortfall(model, block, features, symbols))
+        if shortfall - verdict.spread_bits > 1.2 * expected:
+            return PREDICTABLE
+        self._repeats.remember()
+        notes = Notes(
+            spread, segments, math.ceil((shortfall + _ROUNDING_BITS) / SHORTFALL_UNIT) * SHORTFALL_UNIT
+        )
+        alpha = best_alpha(quantizer, rows, settings.eve_correlation, settings.security_bits)
+        levels = np.zeros(model.modes, dtype=np.int64)
+        levels[modes] = quantizer.levels
+        offer = Offer(
+            notes=BitString.of(notes.encode()),
+            levels=levels.tolist(),
+            width_percent=quantizer.width_percent,
+            alpha=round(alpha * ALPHA_UNITS),
+        )
+        expected -= rows * (estimation_bits(model, len(quantizer.levels)) + shape_bits(model, quantizer))
+        return Plan(
+            offer,
+            block,
+            features.values,
+            symbols,
+            Ledger.open(quantizer, rows, alpha, notes.shortfall_bits, settings),
+            expected,
+        )
+
+
+def read_offer(offer: Offer, model: Model, rows: int, settings: Settings) -> tuple[Block, Ledger]:
+    """The block that `offer` describes, of which the extractor gave `rows` rows, and its opening ledger."""
+    size = segment_rows(model.modes)
+    used = [levels for levels in offer.levels if levels]
+    if rows < _FEWEST_ROWS or len(offer.levels) != model.modes or not used or min(used) < 2:
+        raise PeerError("the offer does not fit the block")
+    if settings.scheme == "paper" and (set(offer.levels) != {settings.levels} or offer.width_percent != 100):
+        raise PeerError("the offer does not use the paper's quantizer")
+    notes = Notes.decode(offer.notes.bits(), model.modes, -(-rows // size))
+    keyed: Mask = np.repeat(notes.segments, size)[:rows]
+    if keyed.sum() < _FEWEST_ROWS:
+        raise PeerError("the offer keeps too few rows")
+    modes = np.array(offer.levels) > 0
+    quantizer = Quantizer(tuple(used), offer.width_percent)
+    block = Block(keyed, modes, _scale(notes.spread, model)[modes], quantizer)
+    return block, Ledger.open(
+        quantizer, int(keyed.sum()), offer.alpha / ALPHA_UNITS, notes.shortfall_bits, settings
+    )
+
+
+def _scale(spread: Spread, model: Model) -> Floats:
+    return np.sqrt(spread.variance(model.correlation))
+
+
+def belief_of(block: Block, belief: Belief) -> Belief:
+    """A belief about all of the model's values, narrowed to the block's."""
+    drift = None if belief.drift is None else block.cut(belief.drift)
+    return Belief(block.cut(belief.mean), block.cut(belief.sigma), drift, belief.tail)
+
+
+def bounds_of(block: Block, symbols: Ints) -> tuple[Floats, Floats]:
+    """Between what limits each of the model's values is known to lie, once the block is reconciled."""
+    low = np.full((len(block.rows), len(block.modes)), -np.inf)
+    high = -low
+    where = np.ix_(block.rows, block.modes)
+    low[where], high[where] = (edge * block.scale for edge in block.quantizer.cells(symbols))
+    return low, high

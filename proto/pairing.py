@@ -1,0 +1,172 @@
+"""Finding which of Bob's soundings goes with each of Alice's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proto.arrays import Floats, Ints, Rows
+from proto.errors import PeerError
+from proto.features.belief import Stretch
+from proto.features.forms import TINY, unit_power
+from proto.messages import MAX_STAMP, ORIGINS, Describe, Origin, Span
+from proto.soundings import StampKind
+
+MAX_CALIBRATION = 4096  # soundings kept of each side
+_EPOCH_US = 10**14  # later times are wall-clock times, not uptimes
+_SAME_CLOCK_US = 86_400 * 10**6
+_SEARCHED = 400  # soundings of each side in which an offset is looked for
+_GAP = 8  # a pause of this many sounding intervals ends a stretch
+
+
+class Unpairable(Exception):
+    """The two sources cannot be used together; the text says why."""
+
+
+@dataclass
+class Pairing:
+    """Bob's stamp of a sounding is Alice's plus `offset`, give or take `tolerance`."""
+
+    kind: StampKind
+    tones: Ints
+    is_complex: bool
+    origin: Origin
+    offset: int = 0
+    tolerance: int = 0
+
+    @classmethod
+    def agree(cls, alice: Describe, bob: Describe) -> "Pairing":
+        """By sequence number, else by time, else by row. Both sides work this out alike."""
+        if "row" not in alice.spans or "row" not in bob.spans:
+            raise Unpairable(f"{'Bob' if alice.spans else 'Alice'}'s recording has no unused soundings left")
+        tones = np.intersect1d(alice.tones, bob.tones).astype(np.int64)
+        if 4 * len(tones) <= 3 * max(len(alice.tones), len(bob.tones)):
+            raise Unpairable(
+                f"the two sides' soundings are unrelated: Alice has {len(alice.tones)} tones and Bob "
+                f"{len(bob.tones)}, of which {len(tones)} are the same"
+            )
+        kind: StampKind = "row"
+        offset = 0
+        if "time" in alice.spans and "time" in bob.spans:
+            kind, offset = "time", _clock_offset(alice.spans["time"], bob.spans["time"])
+        if "seq" in alice.spans and "seq" in bob.spans:
+            ours, theirs = alice.spans["seq"], bob.spans["seq"]
+            modulus = max(alice.seq_modulus, bob.seq_modulus)
+            wraps = (theirs.first - ours.first + modulus // 2) // modulus * modulus if modulus else 0
+            if _overlap(ours, theirs, wraps):
+                kind, offset = "seq", wraps
+            elif _overlap(ours, theirs, 0):
+                kind, offset = "seq", 0
+            elif kind == "row":
+                kind, offset = "seq", theirs.first - ours.first
+        if abs(offset) >= MAX_STAMP:
+            raise Unpairable("the two sides' stamps are too far apart to pair")
+        origin = min(alice.origin, bob.origin, key=ORIGINS.index)
+        return cls(kind, tones, alice.is_complex and bob.is_complex, origin, offset)
+
+    def match(self, alice: Ints, bob: Ints) -> tuple[Ints, Ints]:
+        """Indices of the soundings that are each other's nearest, within the tolerance."""
+        if not len(alice) or not len(bob):
+            return np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)
+        wanted = alice + self.offset
+        nearest = _nearest(bob, wanted)
+        mutual = _nearest(wanted, bob)[nearest] == np.arange(len(alice))
+        found = np.flatnonzero(mutual & (np.abs(bob[nearest] - wanted) <= self.tolerance))
+        return found, nearest[found]
+
+
+def _overlap(alice: Span, bob: Span, offset: int) -> bool:
+    return (alice.last is None or alice.last + offset >= bob.first) and (
+        bob.last is None or bob.last >= alice.first + offset
+    )
+
+
+def _clock_offset(alice: Span, bob: Span) -> int:
+    """Zero if the two seem to share a clock. Otherwise they are taken to have started together."""
+    apart = bob.first - alice.first
+    wall_clock = min(alice.first, bob.first) > _EPOCH_US and abs(apart) < _SAME_CLOCK_US
+    end_together = (
+        alice.last is not None and bob.last is not None and 2 * abs(bob.last - alice.last) < abs(apart)
+    )
+    return 0 if (wall_clock or end_together) and _overlap(alice, bob, 0) else apart
+
+
+def _nearest(stamps: Ints, wanted: Ints) -> Ints:
+    after = stamps.searchsorted(wanted).clip(0, len(stamps) - 1)
+    before = (after - 1).clip(0)
+    return np.where(np.abs(stamps[before] - wanted) <= np.abs(stamps[after] - wanted), before, after)
+
+
+class CalibrationSet:
+    """Both sides' public calibration soundings, unpaired, so that another offset can be tried on them."""
+
+    def __init__(self, pairing: Pairing) -> None:
+        self._pairing = pairing
+        empty = np.zeros(0, dtype=np.int64), np.zeros((0, len(pairing.tones)))
+        self.alice: tuple[Ints, Rows] = empty
+        self.bob: tuple[Ints, Rows] = empty
+
+    def add(self, alice: tuple[Ints, Rows], bob: tuple[Ints, Rows], since: int) -> None:
+        self.alice = _extended(self.alice, alice, since)
+        self.bob = _extended(self.bob, bob, since + self._pairing.offset - self._pairing.tolerance)
+
+    def stretches(self) -> list[Stretch]:
+        ours, theirs = self._pairing.match(self.alice[0], self.bob[0])
+        if not len(ours):
+            return []
+        cuts = np.flatnonzero(np.diff(self.alice[0][ours]) > _GAP * self.interval()) + 1
+        return list(
+            zip(np.split(self.alice[1][ours], cuts), np.split(self.bob[1][theirs], cuts), strict=True)
+        )
+
+    def interval(self) -> int:
+        """The usual distance between Alice's stamps."""
+        steps = np.diff(self.alice[0])
+        return int(np.median(steps[steps > 0])) if (steps > 0).any() else 1
+
+    def align(self) -> None:
+        """Move the offset to where the two sides' changes agree, if they clearly agree better there."""
+        pairing = self._pairing
+        width = self.interval() if pairing.kind == "time" else 1
+        pairing.tolerance = width // 2
+        (alice_stamps, alice), (bob_stamps, bob) = (
+            (s[-_SEARCHED:], r[-_SEARCHED:]) for s, r in (self.alice, self.bob)
+        )
+        if min(len(alice), len(bob)) < 8:
+            return
+        agreement = _signature(alice) @ _signature(bob).T
+        apart = bob_stamps - alice_stamps[:, None] - pairing.offset
+        near = np.abs(apart) < _SEARCHED * 4 * width
+        # Quarter-interval bins, summed in fours, so that jitter does not split a peak between two.
+        parts = 4 if pairing.kind == "time" else 1
+        centre = _SEARCHED * 4 * parts
+        bins = np.rint(apart[near] * (parts / width)).astype(np.int64) + centre
+        sums, counts = (
+            np.convolve(np.bincount(bins, weights, 2 * centre + 1), np.ones(parts), "same")
+            for weights in (agreement[near], None)
+        )
+        scores = sums / np.sqrt(counts + 4) / (np.std(agreement) + TINY)
+        best = int(scores.argmax())
+        if scores[best] > max(6, 1.25 * scores[centre]):
+            pairing.offset += (best - centre) * width // parts
+        if pairing.kind == "time":
+            ours, theirs = pairing.match(alice_stamps, bob_stamps)
+            if len(ours):
+                pairing.offset += int(np.median(bob_stamps[theirs] - alice_stamps[ours] - pairing.offset))
+
+
+def _extended(old: tuple[Ints, Rows], new: tuple[Ints, Rows], since: int) -> tuple[Ints, Rows]:
+    stamps, rows = np.concatenate([old[0], new[0]]), np.concatenate([old[1], new[1]])
+    kept = stamps >= since
+    if (np.diff(stamps) < 0).any() or kept.sum() > MAX_CALIBRATION:
+        raise PeerError("the calibration soundings are out of order or too many")
+    return stamps[kept], rows[kept]
+
+
+def _signature(rows: Rows) -> Floats:
+    """Each sounding's change in a form that no radio's gain or phase affects, scaled alike for all."""
+    values = np.abs(rows) if np.iscomplexobj(rows) else rows
+    if rows.shape[1] > 2 and values.min() >= 0:
+        values = unit_power(values)
+    change = np.diff(values, axis=0, prepend=values[:1])
+    size = np.linalg.norm(change, axis=1, keepdims=True)
+    return np.asarray(change / (size + 0.3 * size.mean() + TINY))

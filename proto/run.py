@@ -1,0 +1,127 @@
+"""What both roles keep during one run: the state, the open block's ledger, and its transcript."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from proto.arrays import Ints, Rows
+from proto.custody import Batch, Inventory, Memory
+from proto.events import BlockDone, Calibrated, Entered, Output, Save, Spend
+from proto.features.model import Model
+from proto.features.published import Published
+from proto.health.allowance import expected_bits_per_sounding
+from proto.ledger import Ledger
+from proto.messages import Message, Offer, Role
+from proto.pairing import Pairing
+from proto.settings import Settings
+from proto.soundings import Measured, Queue, gather
+from proto.states import State, advance
+
+
+@dataclass
+class Tally:
+    """Counts since the party was made. All are public."""
+
+    soundings: int = 0
+    calibration_soundings: int = 0
+    unpaired: int = 0
+
+
+@dataclass(repr=False)
+class Side:
+    """Everything that one side is given, and that outlives its runs."""
+
+    role: Role
+    link: str
+    settings: Settings
+    queue: Queue
+    random: Callable[[int], bytes]  # this many unpredictable bytes
+    published: Published | None = None
+    psk: bytes | None = None
+    memory: Memory = field(default_factory=Memory)
+    inventory: Inventory = field(default_factory=Inventory)
+    rotation_s: float | None = None  # how often a rotating key is wanted
+    tally: Tally = field(default_factory=Tally)
+    outputs: list[Output] = field(default_factory=list)
+    now: float = 0.0
+
+    def save(self, memory: Memory) -> None:
+        self.memory = memory
+        self.outputs.append(Save(memory))
+
+    def commit(self, batch: Batch) -> None:
+        self.memory = Memory(chain=batch.chain, acknowledged=self.role == "bob")
+        self.outputs.append(Save(self.memory, batch))
+        self.inventory.held += len(batch.keys)
+        self.inventory.own += sum(key.owner == self.role for key in batch.keys)
+
+
+class Transcript:
+    """SHA-256 of the run's id and every message body from a block's `offer` to its `decoded`."""
+
+    def __init__(self, run: bytes) -> None:
+        self._run = run
+        self._digest = hashlib.sha256()
+
+    def add(self, message: Message, body: bytes) -> None:
+        if isinstance(message, Offer):
+            self._digest = hashlib.sha256(self._run)
+        if message.name() in ("offer", "request", "syndrome", "decoded"):
+            self._digest.update(len(body).to_bytes(4, "big") + body)
+
+    def digest(self) -> bytes:
+        return self._digest.digest()
+
+
+class Run:
+    def __init__(self, side: Side, run: bytes) -> None:
+        self.side, self.id = side, run
+        self.state = State.HELLO
+        self.transcript = Transcript(run)
+        self.ledger: Ledger | None = None
+        self.soundings = 0  # in the open block
+        self.round_trips = 0
+
+    def witness(self, message: Message, body: bytes, sender: Role) -> None:
+        """Every message passes here once, sent or received, so none can escape the table or the ledger."""
+        state = advance(self.state, message.name())
+        if state != self.state:
+            self.state = state
+            self.side.outputs.append(Entered(state))
+        self.transcript.add(message, body)
+        if self.ledger is not None:
+            self.ledger.charge(message)
+        if (
+            sender == "alice"
+            and state != State.CALIBRATE
+            and message.name() not in ("start", "poll", "model")
+        ):
+            self.round_trips += 1
+
+    def spend(self, parts: list[Measured], pairing: Pairing) -> tuple[Ints, Rows]:
+        """Record that `parts`, just taken from the queue, are used up; give their stamps and values."""
+        if parts:
+            self.side.outputs.append(Spend(self.side.queue.position))
+        return gather(parts, pairing.kind, pairing.tones, pairing.is_complex)
+
+    def announce(self, model: Model, pairing: Pairing) -> None:
+        rate = expected_bits_per_sounding(model, self.side.settings)
+        self.side.outputs.append(
+            Calibrated(
+                not model.samples,
+                model.form.name,
+                model.modes,
+                model.stride,
+                model.lags,
+                pairing.kind,
+                pairing.offset,
+                rate,
+            )
+        )
+
+    def close_block(self, material: bytes = b"", reason: str = "", failed: bool = False) -> None:
+        if self.soundings:
+            self.side.outputs.append(
+                BlockDone(self.soundings, self.ledger, self.round_trips, material, reason, failed)
+            )
+        self.ledger, self.soundings, self.round_trips = None, 0, 0

@@ -1,0 +1,96 @@
+"""Alice's policy: how long the next block is, and when to spend soundings on calibration.
+
+It sees only public figures, so its choices disclose nothing.
+"""
+
+from proto.features.calibration import Finding
+from proto.features.model import Model
+from proto.health.allowance import expected_bits_per_sounding, longest_block
+from proto.settings import MAX_BLOCK, MIN_BLOCK, Settings
+
+PUBLISHED_CALIBRATION = 10  # enough to measure power and noise, and to see a phase offset
+FIRST_CALIBRATION = 48  # under five seconds of the reference channel
+_SLOW_CALIBRATION = 192  # a channel with memory needs this many before its model is worth using
+_LONGEST_SEARCH = 384  # soundings spent on finding any model at all, before resting
+_MOST_CALIBRATION = 768
+_REPAIR = 64  # soundings added after a block that disappoints
+_POOR = 0.4  # of the expected key
+_FIRST_KEY_BITS = 300
+
+
+class Schedule:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.published = settings.model == "paper"
+        self.searches_failed = 0
+        self.barren = 0  # soundings since the last key
+        self._block = self._longest = self._stride = 0
+        self._used = self._since_calibration = self._repairs = 0
+        self._poor = False
+
+    def extension(self, finding: Finding, held: int, left: int | None) -> int:
+        """Further soundings to calibrate on at once, given `held` so far and `left` in the source."""
+        if finding.model is None:
+            return max(held, FIRST_CALIBRATION - held) if 2 * held <= _LONGEST_SEARCH else 0
+        wanted = _LONGEST_SEARCH if finding.model.stride * 48 > held else _SLOW_CALIBRATION
+        slow = finding.memory > 0.5 and 2 * held <= wanted
+        return held if slow and (left is None or left > 8 * held) else 0
+
+    def calibrated(self, model: Model | None) -> None:
+        self._since_calibration, self._poor = 0, False
+        self.searches_failed = 0 if model else self.searches_failed + 1
+        if model is None:
+            return
+        self._longest, self._stride = longest_block(model, self._settings), model.stride
+        if self._settings.block or self._settings.scheme == "paper":
+            self._block = self._longest
+            return
+        # The shortest block that gives a key, and wastes at most half of what its soundings could give.
+        best, size = expected_bits_per_sounding(model, self._settings), MIN_BLOCK
+        while size < self._longest:
+            rate = expected_bits_per_sounding(model, self._settings, size)
+            if rate * size >= _FIRST_KEY_BITS and rate >= best / 2:
+                break
+            size *= 2
+        self._block = min(self._longest, size if self._repairs else max(size, self._block))
+
+    def rest(self) -> int:
+        """Soundings to let pass after a search that found nothing."""
+        return min(self.searches_failed - 1, 4) * _LONGEST_SEARCH
+
+    def block(self, warm_up: int, left: int | None) -> int:
+        size = max(self._stride, self._block // self._stride * self._stride)
+        if self._settings.block or self._settings.scheme == "paper":
+            return size
+        # A stub left at a recording's end would not pay for itself.
+        return min(MAX_BLOCK, left if left is not None and left < 1.5 * size + warm_up else size + warm_up)
+
+    def record(self, soundings: int, key_bits: int, expected_bits: float | None) -> None:
+        """`expected_bits` is None for a block that was not offered."""
+        self._used += soundings
+        self._since_calibration += soundings
+        self.barren = 0 if key_bits else self.barren + soundings
+        self._poor = expected_bits is None or key_bits < _POOR * expected_bits - 100
+        if self._settings.scheme == "paper":
+            self._poor = False
+        if not self._poor:
+            self._repairs = 0
+            self._block = min(self._longest, 2 * self._block)
+
+    def misfit(self) -> None:
+        self.published, self._poor, self._since_calibration = False, True, MAX_BLOCK
+
+    def recalibration(self, held: int, left: int | None) -> tuple[int, int]:
+        """How many soundings to calibrate on before the next block, and how many of the old to keep."""
+        if self._poor and self._since_calibration >= _REPAIR << min(self._repairs, 6):
+            if left is not None and left < 3 * _REPAIR:
+                return 0, held
+            self._repairs += 1
+            keep = min(held, _LONGEST_SEARCH) if self._repairs == 1 and held > PUBLISHED_CALIBRATION else 0
+            self.published = False
+            return _REPAIR, keep
+        # The loss from estimation falls as 1/held, so the best calibration grows as the root of the run.
+        due = not self.published and 4 * self._used >= held**2 and held < _MOST_CALIBRATION
+        if due and (left is None or left > 10 * held):
+            return min(held, _MOST_CALIBRATION - held), held
+        return 0, held

@@ -1,0 +1,111 @@
+"""The queue of soundings that a side has measured and not yet used."""
+
+from collections import deque
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from proto.arrays import Ints, Rows
+from proto.messages import MAX_STAMP, Describe, Origin, Span
+
+StampKind = Literal["seq", "time", "row"]
+_LARGEST = 1e30  # calibration soundings travel as binary32
+
+
+@dataclass(frozen=True, repr=False)
+class Measured:
+    """Consecutive soundings, shape (n, tones). `stamps` always has "row", their position in the source.
+
+    "seq" is an unwrapped sequence number and "time" is in microseconds. No stamp ever decreases.
+    """
+
+    csi: Rows
+    tones: Ints
+    stamps: dict[StampKind, Ints]
+    seq_modulus: int = 0
+
+    def __len__(self) -> int:
+        return len(self.csi)
+
+    def __getitem__(self, rows: slice | Rows) -> "Measured":
+        stamps = {kind: values[rows] for kind, values in self.stamps.items()}
+        return Measured(self.csi[rows], self.tones, stamps, self.seq_modulus)
+
+
+class Queue:
+    """First in, first out. What is taken is gone: a sounding is used once.
+
+    `on_demand` marks a source that sounds only while Alice wants more, as the simulated air does.
+    """
+
+    def __init__(self, origin: Origin, limit: int | None = None, on_demand: bool = False) -> None:
+        self.origin, self._limit, self.on_demand = origin, limit, on_demand
+        self.ended = False
+        self.position = 0  # every sounding before this row has been taken
+        self._parts: deque[Measured] = deque()
+        self._length = 0
+
+    def __len__(self) -> int:
+        return self._length
+
+    def add(self, measured: Measured) -> None:
+        """With a limit, the oldest soundings make way."""
+        if len(measured):
+            self._parts.append(measured)
+            self._length += len(measured)
+        if self._limit is not None and self._length > self._limit:
+            self.take(self._length - self._limit)
+
+    def take(self, count: int) -> list[Measured]:
+        taken = []
+        while count > 0 and self._parts:
+            part = self._parts.popleft()
+            if len(part) > count:
+                self._parts.appendleft(part[count:])
+                part = part[:count]
+            taken.append(part)
+            count, self._length = count - len(part), self._length - len(part)
+            self.position = int(part.stamps["row"][-1]) + 1
+        return taken
+
+    def count_through(self, kind: StampKind, stamp: int) -> int:
+        """How many soundings are stamped no later than `stamp`."""
+        count = 0
+        for part in self._parts:
+            within = int(part.stamps[kind].searchsorted(min(max(stamp, -MAX_STAMP), MAX_STAMP), side="right"))
+            count += within
+            if within < len(part):
+                break
+        return count
+
+    def describe(self) -> Describe:
+        if not self._parts:
+            return Describe(origin=self.origin, tones=[], is_complex=False, spans={}, seq_modulus=0)
+        first, last = self._parts[0], self._parts[-1]
+        return Describe(
+            origin=self.origin,
+            tones=first.tones.tolist(),
+            is_complex=np.iscomplexobj(first.csi),
+            spans={
+                kind: Span(first=int(stamps[0]), last=int(last.stamps[kind][-1]) if self.ended else None)
+                for kind, stamps in first.stamps.items()
+            },
+            seq_modulus=first.seq_modulus if first.seq_modulus < 1 << 40 else 0,
+        )
+
+
+def gather(parts: list[Measured], kind: StampKind, tones: Ints, is_complex: bool) -> tuple[Ints, Rows]:
+    """The stamps and values of `parts` on the agreed tones. Soundings too large to use are left out."""
+    stamps, rows = (
+        [np.zeros(0, dtype=np.int64)],
+        [np.zeros((0, len(tones)), dtype=complex if is_complex else float)],
+    )
+    for part in parts:
+        values = part.csi[:, np.isin(part.tones, tones)]
+        if np.iscomplexobj(values) and not is_complex:
+            values = np.abs(values)
+        usable = (np.abs(values) < _LARGEST).all(axis=1)
+        stamps.append(part.stamps[kind][usable])
+        rows.append(values[usable].astype(rows[0].dtype))
+    return np.concatenate(stamps), np.concatenate(rows)

@@ -1,0 +1,113 @@
+"""Frames: a fixed header, an HMAC, and one message in CBOR. Everything cheap is checked first."""
+
+import hashlib
+import hmac
+import re
+import struct
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import cbor2
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from proto.messages import TYPES, Message, Role
+
+VERSION = 1
+MAX_FRAME_BYTES = 1_000_000  # under the 1 MiB and 2 MB that brokers commonly allow
+MAX_UNTRUSTED_BYTES = 1024  # the most that is parsed before its HMAC has been checked
+NO_RUN = bytes(8)
+LINK_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
+
+_MAGIC = b"FK"
+_HEADER = struct.Struct(">2sB8sI")
+_MAC_BYTES = 32
+_MAX_DEPTH = 4
+
+
+class Dropped(Exception):
+    """A frame that is ignored. `cause` is one of a fixed few words, fit for a counter's label."""
+
+    def __init__(self, cause: str, version: int = VERSION) -> None:
+        super().__init__(cause)
+        self.cause, self.version = cause, version
+
+
+class _NoTags(Mapping[int, Any]):
+    """CBOR's tags build regular expressions, huge numbers and cycles. No message uses one."""
+
+    def __getitem__(self, tag: int) -> Any:
+        raise ValueError("a CBOR tag")
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(())
+
+    def __len__(self) -> int:
+        return 1
+
+
+def derive(secret: bytes, label: str, context: bytes = b"") -> bytes:
+    """HKDF-SHA256 to 32 bytes, with no salt."""
+    return HKDF(SHA256(), 32, None, f"fadekey {VERSION} {label}\0".encode() + context).derive(secret)
+
+
+def run_id(alice_nonce: bytes, bob_nonce: bytes) -> bytes:
+    return hashlib.sha256(alice_nonce + bob_nonce).digest()[:8]
+
+
+def encode(message: Message) -> bytes:
+    return cbor2.dumps({"type": message.name(), **message.model_dump()})
+
+
+def _mac(key: bytes, link: str, sender: Role, header: bytes, body: bytes) -> bytes:
+    return hmac.digest(key, f"{link}\0{sender}\0".encode() + header + body, "sha256")
+
+
+def seal(key: bytes, link: str, sender: Role, body: bytes, run: bytes = NO_RUN, number: int = 0) -> bytes:
+    header = _HEADER.pack(_MAGIC, VERSION, run, number)
+    return header + _mac(key, link, sender, header, body) + body
+
+
+@dataclass(frozen=True, repr=False)
+class Frame:
+    sender: Role
+    run: bytes
+    number: int
+    mac: bytes
+    body: bytes
+
+    @classmethod
+    def split(cls, data: bytes, sender: Role) -> "Frame":
+        if len(data) > MAX_FRAME_BYTES:
+            raise Dropped("oversized")
+        if len(data) < _HEADER.size + _MAC_BYTES or not data.startswith(_MAGIC):
+            raise Dropped("malformed")
+        _, version, run, number = _HEADER.unpack_from(data)
+        if version != VERSION:
+            raise Dropped("version", version)
+        if number == 0 and len(data) > MAX_UNTRUSTED_BYTES:
+            raise Dropped("oversized")
+        start = _HEADER.size + _MAC_BYTES
+        return cls(sender, run, number, data[_HEADER.size : start], data[start:])
+
+    def authentic(self, key: bytes, link: str) -> bool:
+        header = _HEADER.pack(_MAGIC, VERSION, self.run, self.number)
+        return hmac.compare_digest(self.mac, _mac(key, link, self.sender, header, self.body))
+
+    def message(self) -> Message:
+        try:
+            fields = cbor2.loads(
+                self.body,
+                semantic_decoders=_NoTags(),
+                max_depth=_MAX_DEPTH,
+                allow_indefinite=False,
+                allow_duplicate_keys=False,
+                strict_hashable_types=True,
+            )
+            message = TYPES[fields.pop("type")].model_validate(fields)
+        except (cbor2.CBORError, ValueError, KeyError, TypeError, AttributeError):
+            raise Dropped("malformed") from None
+        if self.sender not in message.senders:
+            raise Dropped("malformed")
+        return message
