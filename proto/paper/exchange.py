@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from proto.reconcile import Belief
 
 _REQUEST = (1,)
+_LEAST_SIGMA = 1e-9
 
 
 def _matrix(code: PaperCode, length: int) -> Matrix:
@@ -67,9 +68,9 @@ class PaperReceiver:
         self._shape = belief.mean.shape
         if self._shape[1:] != (len(quantizer.levels),):
             raise ValueError(f"expected a belief of shape (rows, {len(quantizer.levels)}), not {self._shape}")
-        mean, sigma = belief.mean.ravel(), np.broadcast_to(belief.sigma, self._shape).ravel()
-        if not (np.isfinite(mean).all() and np.isfinite(sigma).all() and (sigma > 0).all()):
-            raise ValueError("a belief needs finite means and finite, positive sigmas")
+        # The paper's evidence is Gaussian and value by value: drift counts as noise, and the tail is unused.
+        spread = np.hypot(belief.sigma, 0 if belief.drift is None else belief.drift)
+        mean, sigma = belief.mean.ravel(), spread.ravel().clip(_LEAST_SIGMA)
         self._code, self._matrix = code, _matrix(code, len(mean))
         self._evidence = (soft_evidence if code.soft else hard_evidence)(mean, sigma, quantizer.thresholds(0))
         self._decoded: Ints | None = None

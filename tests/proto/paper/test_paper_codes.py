@@ -38,7 +38,7 @@ def dense(matrix):
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-@pytest.mark.parametrize(("sigma", "decodes"), [(0.1, True), (0.8, False), (1.0, False)])
+@pytest.mark.parametrize(("sigma", "decodes"), [(0.0, True), (0.1, True), (0.8, False), (1.0, False)])
 def test_one_exchange_decodes_or_says_that_it_failed(variant, sigma, decodes):
     code = PaperCode(*variant, 50)
     symbols, belief, quantizer = block(code.levels, sigma)
