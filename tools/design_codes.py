@@ -16,12 +16,12 @@ from scipy.special import entr, ndtr
 
 from proto.ldpc import Decoder
 from proto.ldpc.graph import build
-from proto.ldpc.profiles import Profile, profile_for
+from proto.ldpc.profiles import PROFILES, Profile, profile_for
 from proto.quantizer import cell_edges
 
 SIGMA = 0.04
 LOWEST = np.array([100, 300, 10, 10, 4, 1500, 10, 10])
-HIGHEST = np.array([4000, 1000, 600, 800, 30, 9000, 1500, 1500])
+HIGHEST = np.array([3000, 1000, 600, 800, 40, 9000, 1500, 1500])
 SPREAD = np.array([0.25, 0.08, 0.3, 0.5, 0.2, 0.1, 0.5, 0.4])  # of the logarithms
 
 
@@ -86,10 +86,13 @@ def design(length, entropy, seconds):
         start = min(int(information + gap - 1.5 * scale), length - 16)
 
     # An evolution strategy with mirrored samples; the average of its later centres evens out the noise.
-    centre = np.log(before)
+    # The landscape has several basins, so it starts from whichever known profile does best here.
+    known = [profile for table in PROFILES.values() for profile in table.values()]
+    trials = np.concatenate([excess(rng, length, levels, start, known, words) for _ in range(3)], axis=1)
+    centre = np.log(known[(trials.mean(axis=1) @ [1, 2 * scale]).argmin()] if seconds else before)
     centres, deadline = [centre], time.process_time() + seconds
     while time.process_time() < deadline:
-        steps = rng.normal(size=(6, len(centre))) * SPREAD
+        steps = rng.normal(size=(6, len(centre))) * SPREAD * 0.7
         steps = np.concatenate([steps, -steps])
         results = excess(rng, length, levels, start, [as_profile(centre + s) for s in steps], words)
         scores = results.mean(axis=1) @ [1, 2 * scale]

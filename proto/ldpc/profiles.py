@@ -45,12 +45,10 @@ PROFILES: dict[int, dict[int, Profile]] = {
 
 
 def profile_for(length: int, syndrome_bits: int) -> Profile:
-    """The profile for a code, interpolated between the two nearest rates."""
+    """The profile of the nearest rate, the lower of two as near."""
     table = PROFILES[min(longest for longest in PROFILES if length <= longest)]
-    rate = min(max(1000 * syndrome_bits // length, min(table)), max(table) - 1)
-    low, high = max(r for r in table if r <= rate), min(r for r in table if r > rate)
-    pairs = zip(table[low], table[high], strict=True)
-    return Profile(*((a * (high - rate) + b * (rate - low)) // (high - low) for a, b in pairs))
+    rate = 1000 * syndrome_bits // length
+    return table[min(table, key=lambda designed: (abs(designed - rate), designed))]
 
 
 def overhead_bits(length: int, entropy_bits: float) -> float:

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,9 @@ Singles = NDArray[np.float32]
 _PHASE_GRID = np.linspace(-3.45, 3.45, 24)
 _TABLE_REACH, _TABLE_STEPS = 20, 64  # the noise's distribution function: ±σ covered, and entries a σ
 _MOST_CELLS = 48  # a plane that alternates more often than this within reach of the mean is a coin toss
-_OUTLIERS = 1e-5  # weight of "anything at all", so that no single value can veto the truth
+# Weights of "anything at all". The first is always there, so that no single value can veto the truth.
+_OUTLIER_RATES = (1e-5, 1e-3, 4e-3, 0.015, 0.06, 0.3, 100.0)
+_BEND = 1.0
 _SAMPLE_VALUES = 1500
 _LARGEST = 1e6  # in units of Alice's spread; beyond it all beliefs are alike, and squares stay finite
 _DRAW_STREAM = 16
@@ -73,7 +75,7 @@ class Posterior:
     tail: float
     low: Ints
     planes: int = 0
-    outliers: float = _OUTLIERS
+    outliers: float = _OUTLIER_RATES[0]
 
     @classmethod
     def start(cls, belief: Belief, quantizer: Quantizer) -> "Posterior":
@@ -84,6 +86,9 @@ class Posterior:
             np.array(a, dtype=np.float64, order="C").clip(-_LARGEST, _LARGEST)
             for a in (belief.mean, belief.sigma, drift)
         )
+        # A phase error θ also shortens every value by θ²/2, which tells in the few rows where θ is large.
+        turn = ((drift**2).sum(axis=1) / ((mean**2 + sigma**2).sum(axis=1) + 1e-12)).clip(0, 0.3)
+        sigma = np.hypot(sigma, _BEND * turn[:, None] * mean)
         return cls(quantizer, mean, sigma.clip(1e-9), drift, belief.tail, np.zeros(mean.shape, np.int64))
 
     def given(self, bits: Bits) -> "Posterior":
@@ -128,16 +133,24 @@ class Posterior:
         """With the noise and outliers that best explain the known planes, where the belief plainly does not."""
         sample = self.sample()
 
-        def evidence(scale: float, outliers: float) -> float:
-            weights = replace(sample, sigma=sample.sigma * scale, outliers=outliers).next_plane().infer()[1]
-            fit = np.log(weights.sum(axis=1)).sum() - sample.mean.size * math.log1p(outliers)
-            return float(fit) - 3 * ((scale != 1) + (outliers != self.outliers))
+        @cache
+        def evidence(at: tuple[int, int]) -> float:
+            trial = replace(sample, sigma=sample.sigma * 2 ** (at[0] / 6), outliers=_OUTLIER_RATES[at[1]])
+            fit = np.log(trial.next_plane().infer()[1].sum(axis=1)).sum()
+            return float(fit) - sample.mean.size * math.log1p(trial.outliers)
 
-        scale, outliers = 1.0, self.outliers
-        for _ in range(2):
-            scale = max((2 ** (k / 6) for k in range(-6, 13)), key=lambda s: evidence(s, outliers))
-            outliers = max((_OUTLIERS, 1e-3, 4e-3, 0.015, 0.06, 0.3, 100), key=lambda o: evidence(scale, o))
-        return replace(self, sigma=self.sigma * scale, outliers=outliers)
+        # Climbs a grid of both, from where the belief stands.
+        at = (0, _OUTLIER_RATES.index(self.outliers))
+        while True:
+            near = [
+                (at[0] + a, at[1] + b) for a, b in [(0, 0), (1, 0), (-1, 0), (4, 0), (0, 1), (0, -1), (0, 3)]
+            ]
+            best = max(
+                ((a, b) for a, b in near if abs(a) <= 12 and 0 <= b < len(_OUTLIER_RATES)), key=evidence
+            )
+            if evidence(best) < evidence(at) + 2:
+                return replace(self, sigma=self.sigma * 2 ** (at[0] / 6), outliers=_OUTLIER_RATES[at[1]])
+            at = best
 
     def candidates(self, plane: Plane) -> tuple[Ints, Floats]:
         """The four likeliest symbols of each value, best first, and their probabilities; both (values, 4)."""

@@ -46,7 +46,9 @@ class Stage:
         """Whether the belief gave this word a probability far from the usual."""
         logs = np.log(self._ratios.clip(1e-12))
         ones = 1 / (1 + self._ratios)
-        return bool(abs((bits - ones) @ logs) > 4.5 * math.sqrt((ones * (1 - ones)) @ logs**2) + 10)
+        # A shared phase makes a row's values err together, which widens the usual spread.
+        variance = (ones * (1 - ones)) @ logs**2 * (3 if self._plane.has_phase else 1)
+        return bool(abs((bits - ones) @ logs) > 4 * math.sqrt(variance) + 10)
 
     def _tempered(self, ratios: Floats) -> Floats:
         return ratios if self._trust == 1 else ratios**self._trust
