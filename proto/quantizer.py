@@ -16,7 +16,7 @@ MAX_MODES = 64
 # removes the loss of quantizing.
 _STEP_SIGMAS = 0.25
 _EPSILON_LOG2 = 64
-_FIXED_BITS = 135  # tags, labels, requests and digests of one block
+_FIXED_BITS = 160  # tags, labels, requests and digests of one block
 _QUANTILES = ndtri(0.5 + (np.arange(12) + 0.5) / 24)
 
 
@@ -143,7 +143,7 @@ def choose(correlation: Floats, rows: int, eve_correlation: float, min_step: Flo
     order = np.argsort(-gains, kind="stable")[:MAX_MODES]
     values = rows * np.arange(1, len(order) + 1)
     # Fitted to what reconciliation discloses beyond the conditional entropy, from 100 to 100,000 values.
-    key_bits = rows * np.cumsum(gains[order]) - 0.03 * values - 3.0 * np.sqrt(values)
+    key_bits = rows * np.cumsum(gains[order]) - 0.025 * values - 3.3 * np.sqrt(values)
     key_bits -= _margin_bits(values, width, eve_sigma) - 2 * _EPSILON_LOG2
     if key_bits.max() <= 0:
         return Choice(keep, None, 0.0)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,10 +20,11 @@ _TABLE_REACH, _TABLE_STEPS = 20, 64  # the noise's distribution function: ±σ c
 _MOST_CELLS = 48  # a plane that alternates more often than this within reach of the mean is a coin toss
 # Weights of "anything at all". The first is always there, so that no single value can veto the truth.
 _OUTLIER_RATES = (1e-5, 1e-3, 4e-3, 0.015, 0.06, 0.3, 100.0)
-_BEND = 1.0
-_SAMPLE_VALUES = 1500
+_BEND = 1.6  # θ²/2 has a root mean square of 0.87·var θ, and a tail that a Gaussian needs more to cover
+_REFIT_MOVES = ((1, 0), (-1, 0), (3, 0), (-3, 0), (9, 0), (0, 1), (0, -1), (0, 3), (0, 6))
 _LARGEST = 1e6  # in units of Alice's spread; beyond it all beliefs are alike, and squares stay finite
 _DRAW_STREAM = 16
+_PHASE_YIELD = 0.6  # share of the dependence between a row's bits that iterating with the code recovers
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,6 +39,20 @@ class Plane:
     def has_phase(self) -> bool:
         return len(self.prior) > 1
 
+    @property
+    def ratios(self) -> Floats:
+        """Each bit's P(0)/P(1) before any code speaks."""
+        return self._unaided[0]
+
+    @property
+    def weights(self) -> Floats:
+        """P(δ, the planes below), shape (rows, grid)."""
+        return self._unaided[1]
+
+    @cached_property
+    def _unaided(self) -> tuple[Floats, Floats]:
+        return self.infer()
+
     def infer(self, extrinsic: Singles | None = None) -> tuple[Floats, Floats]:
         """Each bit's P(0)/P(1) given what a code says of the others; and P(δ, all that), shape (rows, grid)."""
         rows, modes = self.masses.shape[:2]
@@ -48,9 +63,16 @@ class Plane:
         _marginalize(self.masses, ones, ratios, weights, np.empty((modes, len(self.prior))))
         return ratios[:, self.present].ravel(), weights
 
+    def spread_bits(self) -> float:
+        """The standard deviation of a word's information about its mean."""
+        ratios = self.ratios.clip(1e-12)
+        variance = (ratios / (1 + ratios) ** 2) @ np.log2(ratios) ** 2
+        # A shared phase makes a row's values err together.
+        return math.sqrt(variance * (2 if self.has_phase else 1))
+
     def entropy_bits(self) -> float:
         """The information a decoder will need, which learns each row's phase only as it goes."""
-        ratios, weights = self.infer()
+        ratios, weights = self._unaided
         apart = bit_entropies(ratios).reshape(len(weights), -1).sum(axis=1)
         if not self.has_phase:
             return float(apart.sum())
@@ -59,9 +81,6 @@ class Plane:
         gap = (apart - (given * weights).sum(axis=1) / weights.sum(axis=1)).clip(0)
         shared = gap - 0.5 * np.log2(1 + 2 * math.log(2) * gap)  # exact for Gaussian observations of δ
         return float((apart - _PHASE_YIELD * shared).sum())
-
-
-_PHASE_YIELD = 0.6  # measured share of the bits' dependence that iterating with the code recovers
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -109,9 +128,9 @@ class Posterior:
         values = self.mean + ndtri(uniform[:rows, None]) * self.drift + noise * self.sigma
         return replace(self, low=self.quantizer.quantize(values) & (1 << planes) - 1, planes=planes)
 
-    def sample(self) -> "Posterior":
-        """Evenly spaced rows, enough for a rough figure."""
-        rows = slice(None, None, max(1, self.mean.size // _SAMPLE_VALUES))
+    def sample(self, values: int) -> "Posterior":
+        """Evenly spaced rows that hold at least that many values, if there are so many."""
+        rows = slice(None, None, max(1, self.mean.size // values))
         mean, sigma, drift = (a[rows].copy() for a in (self.mean, self.sigma, self.drift))
         return replace(self, mean=mean, sigma=sigma, drift=drift, low=self.low[rows].copy())
 
@@ -131,33 +150,31 @@ class Posterior:
 
     def refit(self) -> "Posterior":
         """With the noise and outliers that best explain the known planes, where the belief plainly does not."""
-        sample = self.sample()
+        sample = self.sample(3_000 if self.drift.any() else 8_000)
+
+        def moved(posterior: Posterior, at: tuple[int, int]) -> Posterior:
+            return replace(posterior, sigma=posterior.sigma * 1.045 ** at[0], outliers=_OUTLIER_RATES[at[1]])
 
         @cache
         def evidence(at: tuple[int, int]) -> float:
-            trial = replace(sample, sigma=sample.sigma * 2 ** (at[0] / 6), outliers=_OUTLIER_RATES[at[1]])
-            fit = np.log(trial.next_plane().infer()[1].sum(axis=1)).sum()
+            trial = moved(sample, at)
+            fit = np.log(trial.next_plane().weights.sum(axis=1)).sum()
             return float(fit) - sample.mean.size * math.log1p(trial.outliers)
 
         # Climbs a grid of both, from where the belief stands.
         at = (0, _OUTLIER_RATES.index(self.outliers))
         while True:
-            near = [
-                (at[0] + a, at[1] + b) for a, b in [(0, 0), (1, 0), (-1, 0), (4, 0), (0, 1), (0, -1), (0, 3)]
-            ]
-            best = max(
-                ((a, b) for a, b in near if abs(a) <= 12 and 0 <= b < len(_OUTLIER_RATES)), key=evidence
-            )
-            if evidence(best) < evidence(at) + 2:
-                return replace(self, sigma=self.sigma * 2 ** (at[0] / 6), outliers=_OUTLIER_RATES[at[1]])
+            near = [(at[0] + a, at[1] + b) for a, b in _REFIT_MOVES]
+            best = max((n for n in near if abs(n[0]) <= 32 and 0 <= n[1] < len(_OUTLIER_RATES)), key=evidence)
+            if evidence(best) < evidence(at) + 1.5:
+                return moved(self, at)
             at = best
 
     def candidates(self, plane: Plane) -> tuple[Ints, Floats]:
         """The four likeliest symbols of each value, best first, and their probabilities; both (values, 4)."""
         mean, sigma = self.mean, self.sigma
         if plane.has_phase:
-            weights = plane.infer()[1]
-            weights /= weights.sum(axis=1, keepdims=True)
+            weights = plane.weights / plane.weights.sum(axis=1, keepdims=True)
             phase = weights @ _PHASE_GRID
             variance = (weights @ _PHASE_GRID**2 - phase**2).clip(0) + 0.01
             mean = mean + phase[:, None] * self.drift

@@ -5,6 +5,9 @@ Only the requests' meaning is shared with Alice. When and how much to ask is his
 
 import math
 from collections.abc import Generator
+from dataclasses import replace
+
+import numpy as np
 
 from proto.arrays import Bits, Ints
 from proto.errors import PeerError
@@ -25,12 +28,10 @@ _ASSURANCE_BITS = 9
 _SEARCH_ENTROPY_BITS = 110
 _SEARCH_TRIES = 4
 _RESERVE = 3  # requests kept back to finish a plane and fetch all the others outright
-_WORTH_CODING_BITS, _WORTH_CODING_SHARE = (
-    30,
-    0.004,
-)  # what a code must save to earn its requests and round trips
-_FIRST_MARGIN = 0.3
-_STEP = 2
+# What a code must save to earn its requests and round trips.
+_WORTH_CODING_BITS, _WORTH_CODING_SHARE = 28, 0.007
+# In standard deviations of a plane's need. Smaller ones would save a few bits and cost round trips.
+_FIRST_MARGIN, _STEP = 0.3, 1.2
 
 
 class Receiver:
@@ -80,7 +81,7 @@ class Receiver:
                     searches += 1
             syndrome_bits = 0.0
             if plane is not None:
-                syndrome_bits = _first_syndrome_bits(cursor.lengths[first + plain], entropy_bits)
+                syndrome_bits = _first_syndrome_bits(plane, entropy_bits)
                 if plain and entropy_bits < _SEARCH_ENTROPY_BITS:
                     syndrome_bits = 0  # perhaps a search will do, which only the real planes can tell
                 elif cursor.lengths[first + plain] < MIN_LENGTH:
@@ -101,7 +102,9 @@ class Receiver:
         for index in range(posterior.planes, len(lengths) if self._spare_requests > 0 else 0):
             length = lengths[index]
             if index > posterior.planes or index == 0:
-                sample = posterior.sample().imagine(index)
+                # Would it pay even with every phase known? That is quick to tell, and rules out the low planes.
+                sample = posterior.sample(1500)
+                sample = replace(sample, drift=np.zeros(sample.mean.shape)).imagine(index)
                 rough_bits = sample.next_plane().entropy_bits() * len(posterior.mean) / len(sample.mean)
                 if not _worth_coding(length, rough_bits):
                     continue
@@ -115,10 +118,14 @@ class Receiver:
         syndrome = self._transcript.syndromes[index]
         code, stage, failures = syndrome.code, Stage(plane, syndrome), 0
         unit_bits, first_bits = unit_layers(code) * code.lift, syndrome.size
+        step_bits, growth = _STEP * _spread_bits(plane, first_bits), 0.5
+        if first_bits < 0.05 * code.length:
+            # A nearly certain plane fails on outliers, which are dear one by one and may be many.
+            step_bits, growth = max(step_bits, 24), 1.0
         while not stage.attempt():
             failures += 1
             added_bits = syndrome.size - first_bits
-            units = max(_STEP if code.length > 3000 else 1, round(0.45 * added_bits / unit_bits))
+            units = max(1, round(max(step_bits, growth * added_bits) / unit_bits))
             # Cuts are wasted once the plane is finished outright, so they stop well short of its length.
             if self._spare_requests <= 0 or added_bits + units * unit_bits > 0.8 * (code.length - first_bits):
                 yield self._cursor.finish()
@@ -155,11 +162,15 @@ def _within_reach(search: Search) -> bool:
     return search.entropy_bits < _SEARCH_ENTROPY_BITS and search.errors_beyond(bits) < 2.5
 
 
-def _first_syndrome_bits(length: int, entropy_bits: float) -> float:
-    spread_bits = math.sqrt(entropy_bits * max(1 - entropy_bits / length, 0))
-    return max(
-        entropy_bits + overhead_bits(length, entropy_bits) + _FIRST_MARGIN * spread_bits, min(48, length / 2)
-    )
+def _spread_bits(plane: Plane, entropy_bits: float) -> float:
+    """The standard deviation of the syndrome size at which a plane decodes."""
+    return math.hypot(plane.spread_bits(), 0.2 * overhead_bits(len(plane.ratios), entropy_bits))
+
+
+def _first_syndrome_bits(plane: Plane, entropy_bits: float) -> float:
+    length = len(plane.ratios)
+    typical_bits = entropy_bits + overhead_bits(length, entropy_bits)
+    return max(typical_bits + _FIRST_MARGIN * _spread_bits(plane, entropy_bits), min(48, length / 2))
 
 
 def _worth_coding(length: int, entropy_bits: float) -> bool:

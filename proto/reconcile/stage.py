@@ -18,7 +18,7 @@ class Stage:
 
     def __init__(self, plane: Plane, syndrome: Syndrome) -> None:
         self._plane, self._syndrome = plane, syndrome
-        self._ratios = plane.infer()[0]
+        self._ratios = plane.ratios
         self._trust = 1.0
         self._restart()
 
@@ -44,11 +44,8 @@ class Stage:
 
     def surprising(self, bits: Bits) -> bool:
         """Whether the belief gave this word a probability far from the usual."""
-        logs = np.log(self._ratios.clip(1e-12))
-        ones = 1 / (1 + self._ratios)
-        # A shared phase makes a row's values err together, which widens the usual spread.
-        variance = (ones * (1 - ones)) @ logs**2 * (3 if self._plane.has_phase else 1)
-        return bool(abs((bits - ones) @ logs) > 4 * math.sqrt(variance) + 10)
+        excess_bits = (bits - 1 / (1 + self._ratios)) @ np.log2(self._ratios.clip(1e-12))
+        return bool(abs(excess_bits) > 3 * self._plane.spread_bits() + 15)
 
     def _tempered(self, ratios: Floats) -> Floats:
         return ratios if self._trust == 1 else ratios**self._trust
