@@ -26,6 +26,8 @@ from alice_bob.recordings.recording import (
 # A live capture's tones, transmitter and counter are settled on this many records, since the first is
 # often cut and one alone cannot show a counter.
 SETTLING_RECORDS = 8
+# A capture that yields nothing usable still reports this often, so that a daemon can say why.
+REPORTED_SKIPS = 256
 CHUNK_VALUES = 2**16  # large arrays are scanned in pieces, so that no temporary is their size
 LARGEST_TIME_S = 1e15
 
@@ -104,13 +106,13 @@ def assemble_records(reading: Reading, groups: Iterable[list[Record]]) -> Iterat
     finisher = Finisher(reading, batch, np.array(model.tones, np.int64), owned=True)
     recording = finisher.finish(batch, final=ended)
     total = len(recording.csi)
-    if total:
+    if total or (recording.skipped and not ended):
         yield recording
     if not ended:
         for group in groups:
             recording = finisher.finish(_stack(reading, group, model), final=False)
             total += len(recording.csi)
-            if len(recording.csi):
+            if len(recording.csi) or recording.skipped:
                 yield recording
         recording = finisher.finish(_stack(reading, [], model), final=True)
         total += len(recording.csi)
@@ -155,7 +157,7 @@ class Finisher:
                 reading.note("The times do not advance, and were ignored.")
 
     def finish(self, batch: Batch, final: bool) -> Recording:
-        """The batch's usable soundings, and what was skipped since the last batch that had any."""
+        """The batch's usable soundings, and what was skipped since the last report."""
         reading = self.reading
         if self.held is not None:
             batch = Batch(*(np.concatenate(pair) for pair in zip(self.held, batch, strict=True)))
@@ -180,8 +182,10 @@ class Finisher:
             notes=list(reading.notes),
             rows=batch.rows[keep],
         )
-        if len(keep):
+        if len(keep) or (reading.live and reading.skipped.total() >= REPORTED_SKIPS):
             reading.skipped.clear()
+        elif not final:
+            recording.skipped = {}  # these go out with a later batch
         return recording
 
     def _usable(self, batch: Batch) -> Integers:

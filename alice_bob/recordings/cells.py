@@ -11,7 +11,7 @@ import numpy as np
 from alice_bob.recordings.recording import Array, Reading
 
 DAY_S = 86400.0
-MINUS_SIGNS = str.maketrans("−–‐‑", "----")
+TYPOGRAPHIC = str.maketrans("−–‐‑－＋．，", "----" + "-+.,")
 TIME_OF_DAY = re.compile(r"(?<![\d:])(\d\d?):(\d\d):(\d\d(?:[.,]\d+)?)\s*([ap]m)?", re.IGNORECASE)
 GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([,'’ \xa0\u202f]\d{2,3})*[,'’ \xa0\u202f]\d{3}(\.\d+)?"),
@@ -19,6 +19,8 @@ GROUPED = {
 }
 UNIT_SCALES = {"ms": 1e-3, "millis": 1e-3, "us": 1e-6, "µs": 1e-6, "micros": 1e-6, "ns": 1e-9}
 LONGEST_CELL = 128
+SPREADSHEET_DAYS = (36526, 73051)  # the years 2000 and 2100
+MISSING = ("", "-", "nan", "na", "n/a", "null", "none")
 
 
 def split(line: str, delimiter: str) -> list[str]:
@@ -37,13 +39,16 @@ def number(cell: str, decimal: str = ".") -> complex:
         return math.nan
     if decimal == ".":
         try:
-            return float(cell)
+            return complex(cell) if "j" in cell else float(cell)
         except ValueError:
             pass
-    text = re.sub(r"(?i)\s*dbm?$", "", cell.translate(MINUS_SIGNS).strip().lstrip("'=").strip('"'))
+    plain = cell if cell.isascii() else cell.translate(TYPOGRAPHIC)
+    text = re.sub(r"(?i)\s*dbm?$", "", plain.strip().lstrip("'=").strip('"'))
     imaginary = text.rstrip(")").endswith(("i", "j", "I", "J"))
     if not imaginary and (match := re.fullmatch(r"\(([\d., ]+)\)|([\d., ]+)-", text)):
         text = "-" + (match[1] or match[2])  # as accountants write negative numbers
+    if text.count(".") > 1 and GROUPED[","].fullmatch(text):
+        decimal = ","  # two points can only mark thousands
     if GROUPED[decimal].fullmatch(text):
         text = re.sub(rf"[^-\d{decimal}]", "", text)
     elif decimal == "," and "." in text and "," in text:
@@ -66,6 +71,11 @@ def real(cell: str, decimal: str = ".") -> float:
 def is_number(cell: str, decimal: str = ".") -> bool:
     value = number(cell, decimal)
     return value == value
+
+
+def is_missing(cell: str) -> bool:
+    """Whether the cell stands for an absent value, or holds a spreadsheet's error such as #DIV/0!."""
+    return cell.strip().lower() in MISSING or bool(re.fullmatch(r"\s*#(N/A|[A-Z/0]+[!?])\s*", cell))
 
 
 def clock_seconds(cell: str) -> float:
@@ -94,6 +104,12 @@ def seconds_per_unit(name: str, times: Array) -> float:
             return UNIT_SCALES[word]
     known = np.abs(times[np.isfinite(times)])
     size = np.median(known) if len(known) else 0
+    if (
+        len(known) > 2
+        and SPREADSHEET_DAYS[0] < size < SPREADSHEET_DAYS[1]
+        and np.median(np.diff(known)) < 5e-5
+    ):
+        return DAY_S  # as seconds, these would be over 20,000 soundings a second
     return 1e-9 if size > 1e17 else 1e-6 if size > 1e14 else 1e-3 if size > 1e11 else 1.0
 
 
@@ -102,7 +118,7 @@ def decimal_mark(reading: Reading, sample: Iterable[str]) -> str:
         return "," if reading.options.decimal == "comma" else "."
     commas = points = doubtful = 0
     for cell in sample:
-        cell = cell.strip().translate(MINUS_SIGNS)
+        cell = cell.strip().translate(TYPOGRAPHIC)
         if "," in cell and is_number(cell, ","):
             if GROUPED["."].fullmatch(cell):
                 doubtful += 1

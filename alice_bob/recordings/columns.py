@@ -24,7 +24,7 @@ class Sample:
         return [row[at].strip() for row in self.rows]
 
     def is_numeric(self, at: int) -> bool:
-        filled = sum(cell.lower() not in ("", "nan") for cell in self.column(at))
+        filled = sum(not cells.is_missing(cell) for cell in self.column(at))
         return 2 * int(np.count_nonzero(~np.isnan(self.numbers[:, at]))) >= filled
 
     def is_clock_text(self, at: int) -> bool:
@@ -78,7 +78,7 @@ def plan_columns(reading: Reading, sample: Sample) -> Plan:
             _named_values(reading, sample, labels, values, side) if named else _bare_values(sample, values)
         )
         if not named:
-            values = _without_counters(reading, sample, plan, values)
+            values = _without_rssi(reading, sample, _without_counters(reading, sample, plan, values))
     if not values:
         raise reading.error("none of its columns holds values; name them with --columns")
     plan.is_complex = any(
@@ -156,12 +156,26 @@ def _without_counters(reading: Reading, sample: Sample, plan: Plan, values: list
     return [at for at in values if at not in (plan.seq, plan.time)]
 
 
+def _without_rssi(reading: Reading, sample: Sample, values: list[int]) -> list[int]:
+    """Among amplitudes, one column that is always negative is no tone."""
+    block = sample.numbers[:, values].real
+    negative = [at for at, column in zip(values, block.T, strict=True) if np.any(column < 0)]
+    if len(values) < 8 or len(negative) != 1 or np.any(sample.numbers[:, negative].real > -10):
+        return values
+    reading.note(
+        f"Column {negative[0] + 1} looks like RSSI and was ignored; --columns names the values outright."
+    )
+    return [at for at in values if at not in negative]
+
+
 def _named_values(
     reading: Reading, sample: Sample, labels: list[names.Label], candidates: list[int], side: int | None
 ) -> list[int]:
     """The one family of names, such as `rssi` or `sc0`…`sc51`, that holds the soundings."""
     if any(labels[at].role == "tones" for at in candidates):
-        raise reading.error("it has a row for each tone of each packet; give each tone a column of its own")
+        raise reading.error(
+            "it has a column of tone numbers; give each tone a column of its own, or a row that starts with its number"
+        )
     families: dict[tuple[str, bool], list[int]] = defaultdict(list)
     for at in candidates:
         if labels[at].role in ("", "values") and labels[at].side == side:
@@ -169,7 +183,8 @@ def _named_values(
 
     def rank(family: list[int]) -> tuple[bool, bool, bool, int]:
         first = labels[family[0]]
-        return len(family) >= 4, first.role == "values", first.stem != "rssi", len(family)
+        rssi = "rssi" in first.stem
+        return len(family) >= 4, rssi or first.role == "values", not rssi, len(family)
 
     usable = [
         family
@@ -182,7 +197,10 @@ def _named_values(
     best = [family for family in usable if rank(family) == max(map(rank, usable))]
     if len(best) > 1 and reading.options.sides is None:
         shown = names.listed(sample.header[family[0]] for family in best)
-        raise reading.error(f"several columns could hold the values ({shown}); choose with --columns")
+        raise reading.error(
+            f"several columns could hold the values ({shown}); choose with --columns, "
+            "and add --sides 2 if two are Alice's and Bob's"
+        )
     values = [at for family in best for at in family]
     if left := [sample.header[family[0]] for family in usable if family not in best]:
         reading.note(f"Other numeric columns were ignored ({names.listed(left)}); --columns chooses them.")

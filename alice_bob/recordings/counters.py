@@ -34,7 +34,7 @@ def is_clock(time_s: Floats) -> bool:
     if 2 * len(known) <= len(time_s):
         return False
     forward, back = np.count_nonzero(known[1:] > known[:-1]), np.count_nonzero(known[1:] < known[:-1])
-    return len(known) == 1 or bool(forward > 0 and forward >= 2 * back)
+    return len(known) == 1 or bool(forward > 0 and forward >= 2 * back - 1)
 
 
 class Counter:
@@ -55,7 +55,7 @@ class Counter:
 
         Unless `final`, a jump near the end is left unsettled, to be passed in again with what follows it.
         """
-        if self.last is None and final and np.all((np.diff(seq) > 0) & (np.diff(seq) <= NEAR)):
+        if self.last is None and final and np.all(np.diff(seq) > 0):
             return np.arange(len(seq)), seq, len(seq)
         numbers: list[int] = seq.tolist()
         kept, unwrapped = [], []

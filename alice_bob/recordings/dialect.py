@@ -7,25 +7,29 @@ import numpy as np
 
 from alice_bob.recordings import cells, names
 from alice_bob.recordings.columns import Sample
-from alice_bob.recordings.recording import MAX_TONES, Reading
+from alice_bob.recordings.recording import MAX_TONES, Array, Reading
 
 DELIMITERS = "\t;|, "
+NOT_A_NAME = re.compile(r"(?<![\w.])\d+\.\d+$|^sep=")
+LIST_OPENING = re.compile(r"\s*+\[(?![^\W\d])")
+BARE_LIST = re.compile(r"(?:\s*+[-+.\dej]++[,; ]){7}")
+SPACED_SIGN = re.compile(r" ?([-+]) ?(?=[\d.]++(e[-+]?\d++)?j)")  # as NumPy pads complex values
 GLANCE = 600  # characters of a line that are enough to tell how it is written
 MOST_COLUMNS = 8 * MAX_TONES  # three parties' real and imaginary parts, and then some
 
 
 def split_row(line: str, delimiter: str) -> list[str]:
-    """Cells, with a bracketed list spread over as many as it has items."""
+    """Cells, with a list in brackets or quotes spread over as many as it has items."""
     row = cells.split(line, delimiter)
-    if "]" not in line:
+    if "]" not in line and '"' not in line:
         return row
     spread: list[str] = []
     inside = False
     for cell in row:
-        opens = cell.lstrip().startswith("[") and ":" not in cell and not re.match(r"\s*\[[^\W\d]", cell)
-        if opens or inside:
-            inside = "]" not in cell
-            items = re.sub(r"\s*([-+])\s*(?=[\d.]+(e[-+]?\d+)?j)", r"\1", cell.strip().strip("[]"))
+        opens = ":" not in cell and LIST_OPENING.match(cell)
+        if opens or inside or (len(cell) > 32 and BARE_LIST.match(cell)):
+            inside = bool(opens or inside) and "]" not in cell
+            items = SPACED_SIGN.sub(r"\1", " ".join(cell.split()).strip("[]"))
             spread += re.findall(r"[^\s,;]+", items)
         else:
             spread.append(cell)
@@ -43,6 +47,8 @@ def _readable_share(line: str, delimiter: str) -> float:
 
 
 def may_be_row(line: str) -> bool:
+    if line.startswith(("{", "[{")) or not re.search(r"\d", line):  # JSON would half parse as a table
+        return False
     return any(_readable_share(line, mark) for mark in DELIMITERS[::-1] if mark == " " or mark in line)
 
 
@@ -76,9 +82,11 @@ def take_sample(reading: Reading, rows: list[list[str]], width: int, decimal: st
     if not fits.any():
         raise reading.error("it holds no table of numbers that could be read; check --decimal and --format")
     first = int(np.argmax(fits))
-    if _is_index_row(rows[places[first]], numbers[first], numbers[first + 1 :][fits[first + 1 :]]):
+    if _is_index_row(numbers[first], numbers[first + 1 :][fits[first + 1 :]]):
         header, start = [cell.strip() for cell in rows[places[first]]], places[first] + 1
-        header = [str(int(cells.real(cell))) if cells.is_number(cell) else cell for cell in header]
+        header = [
+            cell if np.isnan(n) else str(int(n.real)) for cell, n in zip(header, numbers[first], strict=True)
+        ]
         fits[first] = False
     else:
         header, start = _find_header(reading, rows[: places[first]], width)
@@ -86,23 +94,21 @@ def take_sample(reading: Reading, rows: list[list[str]], width: int, decimal: st
     return Sample(header, data, numbers[fits]), start
 
 
-def _is_index_row(row: list[str], numbers: np.ndarray, below: np.ndarray) -> bool:
+def _is_index_row(numbers: Array, below: Array) -> bool:
     """Whether a row of numbers is a header, as `0,1,2` or `seq,-26,-25` is."""
 
-    def counts(values: np.ndarray) -> bool:
+    def counts(values: Array) -> bool:
         known = values[~np.isnan(values)]
-        if not np.all(np.abs(known) < 2**31) or np.any(known != np.floor(known.real)):
+        if not np.all(np.isfinite(known)) or np.any(known.imag):
             return False
         steps = np.diff(known.real)
         regular = max(np.sum(np.isin(sign * steps, (1, 2, 4))) for sign in (1, -1))
+        if len(steps) >= 8:  # frequencies
+            regular = max(regular, np.sum(np.isclose(steps, np.median(steps), rtol=0.01, atol=0)))
         return len(set(known)) == len(known) and bool(regular >= 0.8 * len(steps))
 
     known = numbers[~np.isnan(numbers)]
-    if not len(below) or not all(
-        re.fullmatch(r"\s*[-+−]?\d+(\.0)?\s*", cell) or not cells.is_number(cell, ",") for cell in row
-    ):
-        return False
-    if not counts(numbers):
+    if not len(below) or not counts(numbers):
         return False
     if len(known) >= 4:
         return not counts(below[0])
@@ -118,17 +124,19 @@ def _find_header(reading: Reading, above: list[list[str]], width: int) -> tuple[
     misfit = 0
     for at, row in enumerate(above):
         row = [cell.strip() for cell in row[:MOST_COLUMNS]]
-        if row:
+        if row and not cells.is_missing(row[0]):
             row[0] = row[0].lstrip("#% ")
         if len(row) == width + 1 and not row[0]:
             del row[0]
         while len(row) > width and not row[-1]:
             row.pop()
         filled = [cell for cell in row if cell]
-        if not filled or any(cells.is_number(cell) for cell in filled):
+        if all(map(cells.is_missing, filled)) or any(NOT_A_NAME.search(cell) for cell in filled):
+            continue
+        if any(cells.is_number(cell) for cell in filled):
             continue
         labels = [names.label(cell) for cell in filled]
-        known = sum(bool(label.role or label.numbers) for label in labels)
+        known = sum(label.role not in ("", "other") or bool(label.numbers) for label in labels)
         lists = [at for at, cell in enumerate(row) if names.label(cell).role == "values"]
         lists = [
             at for at in lists if names.label(row[at]).stem != "rssi" and not names.label(row[at]).numbers
@@ -136,11 +144,14 @@ def _find_header(reading: Reading, above: list[list[str]], width: int) -> tuple[
         if len(row) < width - 1 and len(lists) == 1:
             name = row[lists[0]]
             row[lists[0] : lists[0] + 1] = [f"{name} {k}" for k in range(width - len(row) + 1)]
+            filled = [cell for cell in row if cell]
         if len(row) != width:
-            misfit = len(row) if 2 * known > len(filled) else misfit
+            if 2 * known > len(filled) and any(label.role == "values" for label in labels):
+                misfit = len(row)
             continue
         score = known + len(set(filled)) / (width + 1)
-        if 2 * len(filled) >= width and (known or width > 1) and score >= best[0]:
+        title = width > 1 and len(filled) == 1 and row[0] and labels[0].role != "values"
+        if 2 * len(filled) >= width and not title and (known or width > 1) and score >= best[0]:
             best = (score, row, at + 1)
     if misfit and not best[2]:
         raise reading.error(

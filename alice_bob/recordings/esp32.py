@@ -22,7 +22,12 @@ from alice_bob.recordings.recording import (
 from alice_bob.recordings.text import Unterminated
 
 TAG = "CSI_DATA"
-LIST = re.compile(r'"?\[([-\d,; \t]{100,8192})\]"?|"([-\d,; \t]{100,8192})"', re.ASCII)
+LIST = re.compile(
+    r'"?\[([-\d,; \t]{100,8192})\]"?|"([-\d,; \t]{100,8192})"'
+    # A spreadsheet drops the quotes once the delimiter is no longer a comma.
+    r"|(?<![^;\t])([-\d,]{100,8192}+)(?![^;\t])",
+    re.ASCII,
+)
 LIST_START = re.compile(r'["\[][-\d, ]{24}')
 MAC = re.compile(r"(?:[0-9a-f]{2}:){5}[0-9a-f]{2}")
 LONGEST_LINE = 2**14
@@ -97,6 +102,8 @@ def is_record(line: str) -> bool:
         return False
     if TAG in line:
         return True
+    if match[3] == line:  # plain columns, which the table reader looks into
+        return False
     numbers = _numbers(match)
     # Amplitudes in whole numbers have null tones too, but no signs.
     return numbers is not None and bool((numbers < 0).any()) and layout_of(numbers) is not None
@@ -127,7 +134,7 @@ def parse(reading: Reading, groups: Iterable[list[str]]) -> Iterator[list[Record
 
 
 def _numbers(match: re.Match[str]) -> Array | None:
-    text = (match[1] or match[2]).replace(";", ",").strip(", \t")
+    text = (match[1] or match[2] or match[3]).replace(";", ",").strip(", \t")
     try:
         return np.array(text.split(",") if "," in text else text.split(), np.int16)
     except (ValueError, OverflowError):
@@ -146,7 +153,7 @@ def _header(line: str) -> list[str]:
     fields = [field.lower() for field in _fields(line)]
     known = sum(bool(names.label(field).role) for field in fields[:64] if field)
     named = known >= 2 and not any(cells.is_number(field) for field in fields)
-    return fields if named and {"data", "csi", "csi_data"} & set(fields) else []
+    return fields if named and any(names.label(field).role == "values" for field in fields) else []
 
 
 def _named(fields: list[str], header: list[str]) -> dict[str, str]:
@@ -155,6 +162,8 @@ def _named(fields: list[str], header: list[str]) -> dict[str, str]:
     if len(fields) == len(header) and names.label(header[place]).role == "values":
         return dict(zip(header, fields, strict=True))
     tag = next((at for at, field in enumerate(fields) if field.endswith(TAG)), None)
+    if tag is None and place in FIELDS and MAC.fullmatch(fields[2].lower()):
+        tag = 0
     if tag is None:
         named, spare = {}, fields[:place]
     else:

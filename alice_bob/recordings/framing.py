@@ -33,13 +33,13 @@ def records(
                 if (left := len(data) - start) < framing.header_bytes:
                     break
             size = framing.size(data, start)
-            if size > left:
-                break
             if not size or _interrupted(framing, data, start, start + size):
                 if not lost:
                     reading.skip_row(DAMAGED)
                 start, lost = start + 1, True
                 continue
+            if size > left:
+                break
             if record := decode(data[start : start + size]):
                 found.append(record)
             start, lost = start + size, False

@@ -45,6 +45,7 @@ class Label(NamedTuple):
 def label(name: str) -> Label:
     text = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", "_", name[:100].replace("µ", "u")).lower()
     text = re.sub(r"(alice|bob)", r"_\1_", text.replace("−", "-"))
+    text = re.sub(r"(?<=_)(?:(m|neg)|p|pos)(?=[0-9])", lambda sign: "-" * bool(sign[1]), text)
     numbers = tuple(int(number[:12]) for number in re.findall(r"-?[0-9]+", text))
     words = re.findall(r"[^\W\d_]+", text)
     if len(words) > 1:

@@ -104,7 +104,7 @@ def read_pair(
 def follow(stream: BinaryIO, options: ReadOptions = DETECT, side: int | None = None) -> Iterator[Recording]:
     """The soundings of a live capture, in batches as they arrive, until it ends.
 
-    The first batch waits for eight records. A last batch may be empty, to carry what was skipped at the end.
+    The first batch waits for eight records. A batch may be empty, to report what was skipped.
     """
     name = getattr(stream, "name", None)
     name = "standard input" if name in ("<stdin>", 0) else name if isinstance(name, str) else "the capture"
@@ -170,8 +170,9 @@ def _detect(reading: Reading, chunks: Iterator[bytes]) -> tuple[str, bytes]:
         raise reading.error("it is empty")
     if kind := _format_of(reading, head):
         return kind, head
+    body = head.rstrip(b"\0")
     # A board that has just been reset sends noise, at another baud rate, before its log.
-    if reading.live or b"CSI_DATA" in head or 20 * len(CONTROL_BYTE.findall(head.rstrip(b"\0"))) < len(head):
+    if reading.live or b"CSI_DATA" in head or 20 * len(CONTROL_BYTE.findall(body)) < len(body):
         return "csv", head
     raise reading.error("it is in no format that can be told from its first bytes; pass --format")
 

@@ -24,8 +24,8 @@ from alice_bob.recordings.text import Unterminated
 
 SAMPLE_ROWS = 100
 MOST_OTHER_LINES = 200  # kept while looking for the first rows
+MOST_OPENING_LINES = 50_000
 MOST_TURNED_ROWS = 2 * MAX_TONES + 8
-MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none")
 
 Rows = list[list[str]]
 
@@ -88,6 +88,8 @@ def _first_lines(
                 reading.skip(NOT_DATA)
                 if likely:
                     continue
+                if not reading.live and reading.skipped[NOT_DATA] > MOST_OPENING_LINES:
+                    raise reading.error(f"its first {MOST_OPENING_LINES:,} lines hold no soundings")
                 del head[0]
             head.append(line)
             if len(likely) >= SAMPLE_ROWS:
@@ -116,13 +118,16 @@ def _turned(
             reading.note("Each column was read as a tone; if each row is one, pass --tones-in rows.")
         return []
     split = [dialect.split_row(line, delimiter) for line in lines]
-    rows = [row for row in split if len(row) == width]
-    if not rows or not (told or _runs_across(reading, rows, decimal)):
+    # Above the numbers only one line is the header. The rest are titles, group names and units.
+    full = [row for row in split if 2 * sum(map(bool, row)) > width]
+    first = next((at for at, row in enumerate(full) if any(cells.is_number(c, decimal) for c in row[1:4])), 0)
+    above = [row for row in full[:first] if len(row) == width]
+    full = ([row for row in above if names.label(row[0]).role == "tones"] or above)[-1:] + full[first:]
+    even = [row for row in full if len(row) == width]
+    if not even or not (told or _runs_across(reading, even, decimal)):
         return []
     # Here a short row is a tone that lacks its last soundings, and to skip it would renumber the others.
-    rows = [
-        row for row in split if len(row) == width or (2 * len(row) > width > 4 and dialect.may_be_row(row[1]))
-    ]
+    rows = [row for row in full if len(row) == width or any(cells.is_number(c, decimal) for c in row[1:4])]
     reading.skip(NOT_DATA, len(split) - len(rows))
     turned = [list(column) for column in itertools.zip_longest(*rows, fillvalue="")]
     if names.label(turned[0][0]).role == "tones":
@@ -144,8 +149,12 @@ def _runs_across(reading: Reading, rows: Rows, decimal: str) -> bool:
             return cells.is_number(rows[-1][1], decimal)
     numeric = [at for at, cell in enumerate(rows[-1]) if cells.is_number(cell or across[at], decimal)]
     headed = 2 * sum(not cells.is_number(across[at], decimal) for at in numeric) > len(numeric)
-    if headed or not numeric or reading.options.columns or reading.options.sides == 2:
-        return len(numeric) > MAX_TONES and len(rows) - headed in shapes.USUAL_WIDTHS
+    if headed:
+        wide = len(numeric) > len(rows) and len(numeric) not in shapes.USUAL_WIDTHS
+        doubtful = wide and len(rows) - 1 in shapes.USUAL_WIDTHS and not any(map(names_values, across[:8]))
+        return doubtful and shapes.tones_are_rows(reading, len(rows) - 1, len(numeric))
+    if not numeric or reading.options.columns or reading.options.sides == 2:
+        return len(numeric) > MAX_TONES and len(rows) in shapes.USUAL_WIDTHS
     width = len(numeric)
     if width not in shapes.USUAL_WIDTHS and len(rows) > 2:
         # A sequence number and a time may stand beside the tones.
@@ -163,7 +172,10 @@ class Converter:
         self.width = len(sample.header)
         self.needed = max(at for at in range(self.width) if sample.header[at] or not sample.is_empty(at)) + 1
         self.last_lengths = {len(row[-1].strip()) for row in sample.rows[:-1]}
-        self.sides_named: dict[int, None] = {}
+        named = (
+            [] if plan.side is None else [names.SIDES.get(cell.lower()) for cell in sample.column(plan.side)]
+        )
+        self.side = reading.take_side() if {0, 1} <= set(named) else next(iter(named), None)
         if plan.time is not None and plan.seconds_per_unit is None:
             reading.time_modulus_s = cells.DAY_S
         elif plan.seconds_per_unit == 1e-6:
@@ -218,15 +230,13 @@ class Converter:
         )
 
     def _is_own(self, cell: str) -> bool:
-        """For a table whose rows each name a side. Asked for no side, it gives the first it names."""
+        """For a table whose rows each name a side."""
         reading, side = self.reading, names.SIDES.get(cell.strip().lower())
         if side is None:
             reading.skip(NOT_DATA)
-            return False
-        self.sides_named.setdefault(side)
-        if {0, 1} <= self.sides_named.keys():
-            reading.sides = 2
-        return side == (next(iter(self.sides_named)) if reading.side is None else reading.side)
+        elif reading.sides == 1 and side != self.side:
+            raise reading.error("it holds one side's rows and then another's; put each in a file of its own")
+        return side == self.side
 
     def _numbers(self, row: list[str], places: list[int]) -> Array:
         chosen = [row[at] for at in places]
@@ -240,7 +250,7 @@ class Converter:
         return np.array([cells.real(cell, self.decimal) for cell in chosen])
 
     def _skip(self, row: list[str], reason: str) -> Record | None:
-        missing = len(row) == self.width and all(cell.strip().lower() in MISSING for cell in row)
+        missing = len(row) == self.width and all(map(cells.is_missing, row))
         if missing or any(cells.is_number(cell, self.decimal) for cell in row[:8]):
             self.reading.skip_row(reason)
         else:
