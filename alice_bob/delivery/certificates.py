@@ -71,9 +71,7 @@ def _check_names(saes: Sequence[str]) -> None:
     taken = {"ca", *SERVERS}
     for name in saes:
         if not _FILE_SAFE.fullmatch(name):
-            raise InputError(
-                f"--sae {name[:80]!r} must be 1 to 64 letters, digits or `_.@-`, and start with a letter or digit."
-            )
+            raise InputError(f"--sae {name[:80]!r} must be a letter or digit, then up to 63 more or `_.@-`.")
         if name.lower() in taken:
             raise InputError(f"--sae {name} is the name of another certificate in the set.")
         taken.add(name.lower())

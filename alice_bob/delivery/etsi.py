@@ -1,7 +1,7 @@
 """ETSI GS QKD 014 V1.1.1: this daemon is the KME of one application (SAE), and its peer of the other.
 
 `enc_keys` chooses among the keys that this side owns and `dec_keys` gives only the peer's, so the two KMEs
-need no word between them. A key leaves the store, on disk, before it is sent: it can be lost but not repeated.
+need no word between them. A key leaves the store before it is sent: it may be lost, never repeated.
 """
 
 import asyncio
@@ -117,7 +117,7 @@ class EtsiServer:
 
     def _status(self) -> dict[str, Any]:
         store = self._store
-        own, sources = store.counts().own, store.sources()
+        own, sources = store.counts().own, {self._origin, *store.sources()}
         return {
             "source_KME_ID": f"{store.link}-{store.role}",
             "target_KME_ID": f"{store.link}-{self._peer}",
@@ -130,8 +130,7 @@ class EtsiServer:
             "max_key_size": KEY_BITS,
             "min_key_size": KEY_BITS,
             "max_SAE_ID_count": 0,
-            "status_extension": {"simulated": "simulated" in (self._origin, *sources)}
-            | {"sources": sorted({self._origin, *sources})},
+            "status_extension": {"simulated": "simulated" in sources, "sources": sorted(sources)},
         }
 
     async def _choose(self, request: web.Request, count: int) -> list[Key]:
