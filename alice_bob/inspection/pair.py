@@ -1,0 +1,149 @@
+"""Pairing two recordings, and finding their key by running the protocol and throwing the keys away."""
+
+from collections import Counter
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from alice_bob.distillation import distill_recordings
+from alice_bob.inspection.statistics import FEWEST_PAIRS, Statistics, measure
+from alice_bob.measured import measured_from, queue_of
+from alice_bob.recordings import Recording
+from proto.arrays import Ints, Rows
+from proto.events import BlockDone, Calibrated, Offered, Output
+from proto.features.forms import FormName
+from proto.listener import Listener
+from proto.messages import MAX_STAMP
+from proto.pairing import Pairing, Unpairable
+from proto.settings import Settings
+from proto.soundings import gather
+
+MOST_SOUNDINGS = 40_000
+MOST_VALUES = 600_000  # some ten seconds of work
+_LEAST_SOUNDINGS = 1000
+_ALIGNED_ON = 384  # as many as the protocol searches before it rests
+_CHUNK = 256  # soundings over which two clocks are taken not to drift
+
+
+@dataclass(frozen=True)
+class Paired:
+    pairing: Pairing  # as it stood at the start
+    alice: Ints = field(repr=False)  # the rows of each recording that pair, in order
+    bob: Ints = field(repr=False)
+
+
+@dataclass
+class Trial:
+    """The public side of one run of the protocol."""
+
+    summary: dict[str, Any] = field(default_factory=dict)
+    model: Calibrated | None = None  # that of the block with the most key, or else the last
+    form: FormName | None = None
+    keyed_modes: int = 0  # in that block
+    barren: Counter[str] = field(default_factory=Counter)  # soundings of blocks without key, by reason
+
+
+@dataclass(frozen=True, repr=False)
+class Findings:
+    """`paired` is None if the sides cannot be paired, and `statistics` if too few soundings are."""
+
+    settings: Settings
+    soundings: tuple[int, int]
+    paired: Paired | None
+    examined: int  # pairs
+    statistics: Statistics | None
+    trial: Trial
+
+    @property
+    def pairs(self) -> int:
+        return 0 if self.paired is None else len(self.paired.alice)
+
+
+def examine(alice: Recording, bob: Recording, settings: Settings) -> Findings:
+    soundings = len(alice.csi), len(bob.csi)
+    most = max(_LEAST_SOUNDINGS, min(MOST_SOUNDINGS, MOST_VALUES // len(alice.tones)))
+    try:
+        paired = pair_up(alice, bob, settings)
+    except Unpairable:
+        paired = None
+    if paired is None or not len(paired.alice):
+        return Findings(
+            settings, soundings, paired, 0, None, _try(_head(alice, most), _head(bob, most), settings)
+        )
+    ours, theirs = paired.alice[:most], paired.bob[:most]
+    if len(paired.alice) > most:
+        alice, bob = _head(alice, int(ours[-1]) + 1), _head(bob, int(theirs[-1]) + 1)
+    trial, pairing = _try(alice, bob, settings), paired.pairing
+    sides = _values(alice, ours, pairing), _values(bob, theirs, pairing)
+    usable = np.isfinite(sides[0] + sides[1]).all(axis=1)
+    statistics = None
+    if usable.sum() >= FEWEST_PAIRS:
+        statistics = measure(sides[0][usable], sides[1][usable], pairing.tones, trial.form)
+    return Findings(settings, soundings, paired, len(ours), statistics, trial)
+
+
+def pair_up(alice: Recording, bob: Recording, settings: Settings) -> Paired:
+    """Pairs all of both by the protocol's own rules, reading the values of only the first few hundred."""
+    queue = queue_of(bob)
+    pairing = Pairing.agree(queue_of(alice).describe(), queue.describe())
+    listener = Listener(queue, pairing, settings)
+    sides = measured_from(alice), measured_from(bob)
+    ours, theirs = (side.stamps[pairing.kind] for side in sides)
+    starts = (
+        int(ours.searchsorted(theirs[0] - pairing.offset)),
+        int(theirs.searchsorted(ours[0] + pairing.offset)),
+    )
+    first, second = (
+        gather([side[start : start + _ALIGNED_ON]], pairing.kind, pairing.tones, pairing.is_complex)
+        for side, start in zip(sides, starts, strict=True)
+    )
+    listener.calibration.add(first, second, -MAX_STAMP)
+    listener.calibration.align()
+    at_start, taken = replace(pairing), 0
+    found: list[tuple[Ints, Ints]] = []
+    for start in range(0, len(ours), _CHUNK):
+        chunk = ours[start : start + _CHUNK]
+        low = max(taken, int(theirs.searchsorted(chunk[0] + pairing.offset - pairing.tolerance)))
+        high = int(theirs.searchsorted(chunk[-1] + pairing.offset + pairing.tolerance, side="right"))
+        mask, rows = listener.pair(chunk, (theirs[low:high], np.arange(low, high)))
+        found.append((start + np.flatnonzero(mask), rows))
+        taken = int(rows[-1]) + 1 if len(rows) else taken
+    return Paired(at_start, *(np.concatenate(side) for side in zip(*found, strict=True)))
+
+
+def _values(recording: Recording, rows: Ints, pairing: Pairing) -> Rows:
+    """The chosen soundings as the protocol takes them, with NaN for those that it leaves out."""
+    chosen = replace(measured_from(recording)[rows], stamps={"row": np.arange(len(rows))})
+    kept, values = gather([chosen], "row", pairing.tones, pairing.is_complex)
+    filled = np.full((len(rows), len(pairing.tones)), np.nan, dtype=values.dtype)
+    filled[kept] = values
+    return filled
+
+
+def _head(recording: Recording, count: int) -> Recording:
+    columns = {name: getattr(recording, name) for name in ("csi", "seq", "time", "rows")}
+    return replace(recording, **{name: rows[:count] for name, rows in columns.items() if rows is not None})
+
+
+def _try(alice: Recording, bob: Recording, settings: Settings) -> Trial:
+    trial = Trial()
+    model: Calibrated | None = None
+    form: FormName | None = None
+    modes = most = 0
+
+    def watch(output: Output) -> None:
+        nonlocal model, form, modes, most
+        if isinstance(output, Calibrated):
+            model = output
+        elif isinstance(output, Offered):
+            form, modes = output.model.form.name, output.symbols.shape[1]
+        elif isinstance(output, BlockDone):
+            if not output.key_bits:
+                trial.barren[output.reason] += output.soundings
+            elif output.key_bits > most:
+                most, trial.model, trial.form, trial.keyed_modes = output.key_bits, model, form, modes
+
+    trial.summary = distill_recordings(alice, bob, None, settings, watch).summary
+    trial.model = trial.model or model
+    return trial

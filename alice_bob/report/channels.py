@@ -1,0 +1,115 @@
+"""The soundings that may be drawn: a link's first calibration, which is public and never enters a key."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from alice_bob.measured import queue_of
+from alice_bob.recordings import Recording
+from proto import messages as m
+from proto.arrays import Ints, Rows
+from proto.errors import PeerError
+from proto.listener import Listener
+from proto.pairing import CalibrationSet, Pairing, Unpairable
+from proto.settings import Settings
+from proto.soundings import gather
+
+_MOST_SOUNDINGS = 400
+_MOST_VALUES = 100_000
+_FEWEST_PAIRS = 3
+
+
+@dataclass(frozen=True, repr=False)
+class Channels:
+    """Each party's values, shape (soundings, tones), of the same calibration soundings."""
+
+    tones: Ints
+    rows: dict[str, Rows]
+
+
+class Calibration:
+    """Gathers `calibrate` messages until the first stretch of them ends."""
+
+    def __init__(self) -> None:
+        self._alice: m.Describe | None = None
+        self._pairing: Pairing | None = None
+        self._set: CalibrationSet | None = None
+        self._asked: tuple[Ints, Rows] | None = None
+        self._done = False
+
+    def follow(self, message: m.Message, sender: m.Role, pairing: Pairing | None) -> None:
+        """`pairing` is the run's, if its `describe` messages were heard."""
+        if self._done:
+            return
+        if not isinstance(message, m.Calibrate):
+            self._done = self._set is not None and len(self._pairs()[0]) >= _FEWEST_PAIRS
+            if not self._done:
+                self._set = self._asked = None
+                if isinstance(message, m.Describe) and sender == "alice":
+                    self._alice = message
+        elif pairing is not None:
+            if self._set is None:
+                self._pairing = replace(pairing)
+                self._set = CalibrationSet(self._pairing)
+            try:
+                self._add(self._set, message, sender, pairing)
+            except PeerError:
+                self._asked = None
+
+    def _add(self, held: CalibrationSet, message: m.Calibrate, sender: m.Role, pairing: Pairing) -> None:
+        if any(len(r) >= _MOST_SOUNDINGS or r.size >= _MOST_VALUES for _, r in (held.alice, held.bob)):
+            return
+        rows = m.unpack(message.soundings, (len(message.stamps), len(pairing.tones)), pairing.is_complex)
+        side, asked = (m.from_steps(message.stamps), rows), self._asked
+        self._asked = side if sender == "alice" else None
+        if sender == "bob" and asked is not None:
+            held.add(asked, side, -m.MAX_STAMP)
+
+    def _pairs(self) -> tuple[Ints, Ints]:
+        if self._set is None or self._pairing is None:
+            return np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)
+        self._set.align()
+        return self._pairing.match(self._set.alice[0], self._set.bob[0])
+
+    def channels(self, eve: Recording | None = None) -> Channels | None:
+        """None if no calibration was heard. Raises `Unpairable` if Eve's recording does not fit it."""
+        ours, theirs = self._pairs()
+        if self._set is None or self._pairing is None or self._alice is None or len(ours) < _FEWEST_PAIRS:
+            return None
+        both = Channels(
+            self._pairing.tones, {"alice": self._set.alice[1][ours], "bob": self._set.bob[1][theirs]}
+        )
+        if eve is None:
+            return both
+        queue = queue_of(eve)
+        shared = {"tones": both.tones.tolist(), "is_complex": self._pairing.is_complex}
+        alice = self._alice.model_copy(update=shared)
+        pairing = Pairing.agree(alice, queue.describe())
+        if pairing.kind != self._pairing.kind:
+            # The calibration's stamps are of one kind only, so hers must be of that kind too.
+            spans = {kind: span for kind, span in alice.spans.items() if kind in ("row", self._pairing.kind)}
+            pairing = Pairing.agree(alice.model_copy(update={"spans": spans}), queue.describe())
+        if pairing.kind != self._pairing.kind:
+            raise Unpairable(f"Alice and Bob paired by {self._pairing.kind}, which her recording lacks")
+        return _with_eve(both, self._set.alice[0][ours], Listener(queue, pairing, Settings()))
+
+
+def _with_eve(both: Channels, stamps: Ints, listener: Listener) -> Channels:
+    pairing = listener.pairing
+    parts = []
+    try:
+        next(listener.collect(stamps, listener.slack(stamps)))  # her queue has ended, so she never waits
+    except StopIteration as done:
+        parts = done.value
+    own = gather(parts, pairing.kind, pairing.tones, pairing.is_complex)
+    columns = np.isin(both.tones, pairing.tones)
+    try:
+        listener.calibration.add((stamps, both.rows["alice"][:, columns]), own, -m.MAX_STAMP)
+    except PeerError as error:
+        raise Unpairable(str(error)) from None
+    listener.calibration.align()
+    found, hers = pairing.match(stamps, listener.calibration.bob[0])
+    if len(found) < _FEWEST_PAIRS:
+        raise Unpairable("too few of her soundings pair with the calibration")
+    rows = {name: values[found][:, columns] for name, values in both.rows.items()}
+    return Channels(pairing.tones, {**rows, "eve": listener.calibration.bob[1][hers]})
