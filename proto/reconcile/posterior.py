@@ -19,9 +19,9 @@ _PHASE_GRID = np.linspace(-3.45, 3.45, 24)
 _TABLE_REACH, _TABLE_STEPS = 20, 64  # the noise's distribution function: ±σ covered, and entries a σ
 _MOST_CELLS = 48  # a plane that alternates more often than this within reach of the mean is a coin toss
 # Weights of "anything at all". The first is always there, so that no single value can veto the truth.
-_OUTLIER_RATES = (1e-5, 1e-3, 4e-3, 0.015, 0.06, 0.3, 100.0)
+_OUTLIER_RATES = (1e-5, 1e-3, 4e-3, 0.015, 0.06, 0.3)
 _BEND = 1.6  # θ²/2 has a root mean square of 0.87·var θ, and a tail that a Gaussian needs more to cover
-_REFIT_MOVES = ((1, 0), (-1, 0), (3, 0), (-3, 0), (9, 0), (0, 1), (0, -1), (0, 3), (0, 6))
+_REFIT_MOVES = (((1, 0), (-1, 0), (3, 0), (-3, 0), (9, 0)), ((0, 1), (0, -1), (0, 3)))
 _LARGEST = 1e6  # in units of Alice's spread; beyond it all beliefs are alike, and squares stay finite
 _DRAW_STREAM = 16
 _PHASE_YIELD = 0.6  # share of the dependence between a row's bits that iterating with the code recovers
@@ -105,10 +105,12 @@ class Posterior:
             np.array(a, dtype=np.float64, order="C").clip(-_LARGEST, _LARGEST)
             for a in (belief.mean, belief.sigma, drift)
         )
+        sigma = sigma.clip(1e-9)
         # A phase error θ also shortens every value by θ²/2, which tells in the few rows where θ is large.
-        turn = ((drift**2).sum(axis=1) / ((mean**2 + sigma**2).sum(axis=1) + 1e-12)).clip(0, 0.3)
-        sigma = np.hypot(sigma, _BEND * turn[:, None] * mean)
-        return cls(quantizer, mean, sigma.clip(1e-9), drift, belief.tail, np.zeros(mean.shape, np.int64))
+        # Drift is std θ times the turned values, so the two lengths give var θ.
+        variance = ((drift / sigma) ** 2).sum(axis=1) / (1 + (mean / sigma) ** 2).sum(axis=1)
+        sigma = np.hypot(sigma, _BEND * variance.clip(0, 0.3)[:, None] * mean)
+        return cls(quantizer, mean, sigma, drift, belief.tail, np.zeros(mean.shape, np.int64))
 
     def given(self, bits: Bits) -> "Posterior":
         """With one more plane known."""
@@ -161,14 +163,17 @@ class Posterior:
             fit = np.log(trial.next_plane().weights.sum(axis=1)).sum()
             return float(fit) - sample.mean.size * math.log1p(trial.outliers)
 
-        # Climbs a grid of both, from where the belief stands.
-        at = (0, _OUTLIER_RATES.index(self.outliers))
-        while True:
-            near = [(at[0] + a, at[1] + b) for a, b in _REFIT_MOVES]
-            best = max((n for n in near if abs(n[0]) <= 32 and 0 <= n[1] < len(_OUTLIER_RATES)), key=evidence)
-            if evidence(best) < evidence(at) + 1.5:
-                return moved(self, at)
-            at = best
+        # Climbs a grid of both. Scale goes first: in a low plane outliers look the same, and cost more above.
+        at, stayed = (0, _OUTLIER_RATES.index(self.outliers)), False
+        while not stayed:
+            stayed = True
+            for moves in _REFIT_MOVES:
+                near = [(at[0] + a, at[1] + b) for a, b in moves]
+                near = [(a, b) for a, b in near if abs(a) <= 32 and 0 <= b < len(_OUTLIER_RATES)]
+                if evidence(best := max(near, key=evidence)) > evidence(at) + 2:
+                    at, stayed = best, False
+                    break
+        return moved(self, at)
 
     def candidates(self, plane: Plane) -> tuple[Ints, Floats]:
         """The four likeliest symbols of each value, best first, and their probabilities; both (values, 4)."""
