@@ -174,7 +174,8 @@ def _named_values(
     """The one family of names, such as `rssi` or `sc0`…`sc51`, that holds the soundings."""
     if any(labels[at].role == "tones" for at in candidates):
         raise reading.error(
-            "it has a column of tone numbers; give each tone a column of its own, or a row that starts with its number"
+            "it has a column of tone numbers; give each tone a column of its own, "
+            "or a row that starts with its number"
         )
     families: dict[tuple[str, bool], list[int]] = defaultdict(list)
     for at in candidates:

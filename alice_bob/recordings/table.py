@@ -250,7 +250,9 @@ class Converter:
         return np.array([cells.real(cell, self.decimal) for cell in chosen])
 
     def _skip(self, row: list[str], reason: str) -> Record | None:
-        missing = len(row) == self.width and all(map(cells.is_missing, row))
+        # Dashes straight under the header are a row of units.
+        units = not self.reading.rows and "-" in row
+        missing = len(row) == self.width and all(map(cells.is_missing, row)) and not units
         if missing or any(cells.is_number(cell, self.decimal) for cell in row[:8]):
             self.reading.skip_row(reason)
         else:
