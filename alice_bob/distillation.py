@@ -1,13 +1,15 @@
 """Both sides' real state machines on two recordings, in one process."""
 
+import functools
 import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, TextIO, Unpack
+from typing import Any, ParamSpec, TextIO, TypeVar, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from alice_bob import traffic
 from alice_bob.keying import Keying, reference_channel, settings_from_keywords
@@ -25,6 +27,18 @@ from proto.run import Side
 from proto.settings import Settings
 
 _LINK = "distill"
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _one_blas_thread(function: Callable[P, T]) -> Callable[P, T]:
+    @functools.wraps(function)
+    def limited(*args: P.args, **kwargs: P.kwargs) -> T:
+        with threadpool_limits(1, "blas"):
+            return function(*args, **kwargs)
+
+    return limited
 
 
 @dataclass(frozen=True)
@@ -59,6 +73,8 @@ def distill(
     return distill_recordings(from_array(alice), from_array(bob), third, settings)
 
 
+# The matrices are small, and BLAS threads would spend ten times the work spinning between them.
+@_one_blas_thread
 def distill_recordings(
     alice: Recording,
     bob: Recording,

@@ -1,9 +1,17 @@
-"""Writing files whole or not at all."""
+"""Reading and writing secret files."""
 
 import contextlib
+import logging
 import os
+import stat
 import tempfile
 from pathlib import Path
+
+from alice_bob.errors import InputError
+
+MAX_SECRET_BYTES = 4096
+
+log = logging.getLogger(__name__)
 
 
 def write_secret(path: Path, data: bytes, durable: bool = True) -> None:
@@ -20,3 +28,17 @@ def write_secret(path: Path, data: bytes, durable: bool = True) -> None:
         with contextlib.suppress(OSError):
             os.unlink(temporary)
         raise
+
+
+def read_secret(path: Path) -> bytes:
+    """A small secret file's bytes, with a warning if others can read it too."""
+    try:
+        with path.open("rb") as file:
+            data, mode = file.read(MAX_SECRET_BYTES + 1), os.fstat(file.fileno()).st_mode
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    if len(data) > MAX_SECRET_BYTES:
+        raise InputError(f"{path} is longer than the {MAX_SECRET_BYTES:,} bytes that a secret may have.")
+    if stat.S_ISREG(mode) and mode & stat.S_IROTH:
+        log.warning("warning: other users can read %s; make it mode 0600", path)
+    return data

@@ -2,19 +2,64 @@
 
 import asyncio
 import contextlib
+import logging
+import os
 import signal
 from collections.abc import Coroutine
 from typing import Any
+
+# Set by a parent that holds standard input open: the child stops when that closes, even after `kill -9`.
+LIFELINE_VARIABLE = "FADEKEY_STOP_WITH_PARENT"
 
 
 def serve(main: Coroutine[Any, Any, None]) -> None:
     """Run `main`. SIGTERM and Ctrl-C cancel it, so its clean-up runs and the command exits 0."""
 
+    def orphaned(task: asyncio.Future[None]) -> None:
+        asyncio.get_running_loop().remove_reader(0)
+        task.cancel()
+
     async def guarded() -> None:
         task = asyncio.ensure_future(main)
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+        if os.environ.get(LIFELINE_VARIABLE):
+            asyncio.get_running_loop().add_reader(0, orphaned, task)
         with contextlib.suppress(asyncio.CancelledError):
             await task
 
     asyncio.run(guarded())
+
+
+async def together(*jobs: Coroutine[Any, Any, None]) -> None:
+    """Run jobs until one ends, by returning or raising; then cancel the others and wait for them."""
+    tasks = [asyncio.ensure_future(job) for job in jobs]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    for task in done:
+        task.result()
+
+
+class Backoff:
+    """Pauses between attempts to reconnect, with one line when the trouble starts and one when it ends."""
+
+    FIRST_S, LONGEST_S = 0.1, 2.0
+
+    def __init__(self, log: logging.Logger) -> None:
+        self._log, self._pause_s, self._trouble = log, self.FIRST_S, ""
+
+    async def wait(self, trouble: str) -> None:
+        if trouble != self._trouble:
+            self._log.warning("%s; trying again", trouble)
+        self._trouble = trouble
+        await asyncio.sleep(self._pause_s)
+        self._pause_s = min(2 * self._pause_s, self.LONGEST_S)
+
+    def succeeded(self, news: str) -> None:
+        if self._trouble:
+            self._log.info("%s", news)
+        self._pause_s, self._trouble = self.FIRST_S, ""

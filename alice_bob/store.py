@@ -24,6 +24,7 @@ from proto.messages import Origin, Role
 
 VERSION = 1
 FILE_NAME = "keys.sqlite"
+STATUS_NAME = "status.json"  # beside it, for `fadekey status`
 _LOCK_NAME = "daemon.lock"
 _APPLICATION_ID = 0x464B4559  # "FKEY"
 _BUSY_S = 20.0

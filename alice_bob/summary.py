@@ -82,6 +82,16 @@ def model_text(model: Calibrated) -> str:
     return "; ".join(parts)
 
 
+def eve_text(record: dict[str, Any]) -> str:
+    text = f"Eve logged {record['messages']:,} messages, which disclose {record['disclosed_bits']:,} bits."
+    if record["blocks_attacked"]:
+        text += (
+            f"\nHer decoder recovered {record['blocks_recovered']} of {record['blocks_attacked']} blocks, "
+            f"with about {record['symbol_error_rate']:.0%} of the symbols wrong."
+        )
+    return text
+
+
 @dataclass
 class Totals:
     blocks: int = 0  # offered for reconciliation

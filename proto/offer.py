@@ -13,6 +13,7 @@ from proto.health.allowance import estimation_bits, shape_bits
 from proto.health.check import Block, Health, lattice_shortfall
 from proto.health.repeats import Repeats
 from proto.health.spread import Spread, lively_segments, measure_spread, segment_rows
+from proto.health.turning import turning_bits
 from proto.ledger import Ledger
 from proto.messages import BitString, Offer
 from proto.notes import SHORTFALL_UNIT, Notes
@@ -88,6 +89,7 @@ class Planner:
             if verdict.dependence_bits > limit or any(spread.departures):
                 return MISFIT
         shortfall = max(verdict.shortfall_bits, lattice_shortfall(model, block, features, symbols))
+        shortfall += turning_bits(model, block, soundings, features.values)
         if shortfall - verdict.spread_bits > 1.2 * expected:
             return PREDICTABLE
         self._repeats.remember()

@@ -7,7 +7,17 @@ import numpy as np
 
 from proto.arrays import Floats, Ints, Rows
 from proto.features.belief import Stretch
-from proto.features.forms import COMPLEX_FORMS, TINY, Form, FormName, as_real, equalizer, levelled
+from proto.features.forms import (
+    COMPLEX_FORMS,
+    TINY,
+    Form,
+    FormName,
+    as_real,
+    equalizer,
+    levelled,
+    moves,
+    phase_aligned,
+)
 from proto.features.model import Model
 from proto.features.modes import learn_model
 from proto.health.allowance import expected_bits_per_sounding
@@ -19,7 +29,7 @@ _STRIDES = (2, 3, 4, 6, 8, 12, 16, 24, 32)
 _FEWEST_ROWS = 24  # a stride is tried only if it leaves this many rows
 _STEADY_KURTOSIS = 1.45  # E|z|⁴/(E|z|²)² is 2 for Rayleigh fading and 1 for a fixed path
 _SHAPE_TONES = 8  # fewer tones than this cannot tell a slope or a gain from the channel
-_SIMPLER_WINS_WITHIN = 1.1  # a form that removes more must promise this much more
+_SIMPLER_WINS_WITHIN = 1.15  # a form that removes more must be this much better
 
 
 @dataclass(frozen=True)
@@ -97,43 +107,69 @@ def _candidates(stretches: Sequence[Stretch], tones: Ints, settings: Settings) -
         yield bare(("rssi" if settings.features == "rssi" else "power") if amplitudes else "plain")
     elif settings.features == "rssi" or (settings.features == "amplitude" and len(tones) == 1):
         yield bare("rssi")
+    elif settings.features == "amplitude":
+        yield bare("power")
     else:
-        if settings.features != "amplitude":
-            yield from _complex_candidates(stretches, tones, bare("power"))
-        if settings.features != "complex":
-            yield bare("power" if len(tones) > 1 else "rssi")
+        found = _complex_candidates(stretches, tones, bare("power" if len(tones) > 1 else "rssi"))
+        yield from found[: 1 if settings.features == "complex" else 2]
 
 
-def _complex_candidates(stretches: Sequence[Stretch], tones: Ints, power: _Candidate) -> Iterator[_Candidate]:
-    """Complex forms, kept from crediting the wobble of an oscillator or a gain on a fixed path."""
+def _complex_candidates(stretches: Sequence[Stretch], tones: Ints, power: _Candidate) -> list[_Candidate]:
+    """The complex form that removes what these radios add and no more, and amplitudes if they might do better.
+
+    Removing more is never a gain: it is not linear, and smears a few degrees of freedom over many modes.
+    """
+    alice, bob = (np.concatenate(side) for side in zip(*stretches, strict=True))
+    names = COMPLEX_FORMS if len(tones) >= _SHAPE_TONES else COMPLEX_FORMS[:2]
+    mismatch = {name: _mismatch(Form(name, tones, np.zeros(len(tones))), alice, bob) for name in names}
+    allowed = _SIMPLER_WINS_WITHIN * min(mismatch.values()) * len(tones) / max(len(tones) - 1.5, 0.01)
+    name = next(name for name in names if mismatch[name] <= allowed)
+    along = np.abs(alice @ _strongest(alice).conj()) ** 2
+    if np.mean(along**2) < _STEADY_KURTOSIS * np.mean(along) ** 2:
+        # A fixed path. Wobble in its phase, gain or delay is no secret, even where both sides see the same.
+        if len(tones) >= _SHAPE_TONES and not _candidate(names[-1], stretches, tones, True, power).learn(
+            stretches
+        ):
+            return []
+        wanders = np.linalg.norm(alice.mean(axis=0)) ** 2 < 0.5 * along.mean()
+        if name == "coherent" and wanders and _memory(Form(name, tones, alice[0]), stretches) < 0.9:
+            name = "phase"
+        chosen = _candidate(name, stretches, tones, True, power)
+    else:
+        chosen = _candidate(name, stretches, tones, False, power)
+    return [chosen] if name == "coherent" and mismatch[name] < 1.5 else [chosen, power]
+
+
+def _strongest(rows: Rows) -> Rows:
+    return np.asarray(np.linalg.svd(rows, full_matrices=False)[2][0])
+
+
+def _mismatch(form: Form, alice: Rows, bob: Rows) -> float:
+    """The power of the sides' difference under a form, against Alice's own: 0 if alike, 2 if unrelated."""
+    ours = levelled(form.name, alice, form.tones)
+    theirs = levelled(form.name, bob * equalizer(form, alice, bob), form.tones)
+    difference = ours - (phase_aligned(ours, theirs) if form.turns else theirs)
+    return float(np.mean(np.abs(difference) ** 2) / (np.mean(np.abs(ours) ** 2) + TINY))
+
+
+def _candidate(
+    name: FormName, stretches: Sequence[Stretch], tones: Ints, fixed_path: bool, power: _Candidate
+) -> _Candidate:
     alice = np.concatenate([rows for rows, _ in stretches])
-    shaped = len(tones) >= _SHAPE_TONES
-    candidates = []
-    steady = False
-    for name in COMPLEX_FORMS if shaped else COMPLEX_FORMS[:2]:
-        rows = levelled(name, alice, tones)
-        reference = np.linalg.svd(rows, full_matrices=False)[2][0]
-        along = np.abs(rows @ reference.conj()) ** 2
-        form = Form(name, tones, reference)
-        if "gain" in name:
-            fixed = along.mean() > 0.5 * len(tones)
-        else:
-            fixed = steady = bool(np.mean(along**2) < _STEADY_KURTOSIS * np.mean(along) ** 2)
+    rows = levelled(name, alice, tones)
+    form = Form(name, tones, _strongest(rows))
+    if "gain" in name:
+        fixed_path = bool(np.mean(np.abs(rows @ form.reference.conj()) ** 2) > 0.5 * len(tones))
+    known = None
+    if fixed_path and len(tones) > 1:
         path = form.canonical(alice).mean(axis=0)
-        if name == "coherent" and fixed and np.vdot(path, path).real < 0.5 * along.mean():
-            continue  # a fixed path whose phase wanders: only the forms that remove the phase are safe
-        known = None
-        if fixed and len(tones) > 1:
-            moves = [path, 1j * path] + ([1j * (tones - tones.mean()) * path] if shaped else [])
-            known = as_real(np.array(moves))
-        candidate = _Candidate(form, known, curved="gain" in name and not fixed)
-        if "slope" in name:
-            # Re-centring a sounding smears its paths over more modes. Power has the true number.
-            model = power.learn(stretches)
-            candidate = replace(candidate, most_modes=model.modes + 1 if model else 2)
-        candidates.append(candidate)
-    if not (steady and shaped) or candidates[-1].learn(stretches) or candidates[-2].learn(stretches):
-        yield from candidates
+        known = as_real(moves(path, tones)[: 3 if len(tones) >= _SHAPE_TONES else 2])
+    most_modes = MAX_MODES
+    if "slope" in name:
+        # Re-centring a sounding smears its paths over more modes. Power has the true number.
+        model = power.learn(stretches)
+        most_modes = model.modes + 1 if model else 2
+    return _Candidate(form, known, most_modes, curved="gain" in name and not fixed_path)
 
 
 def _memory(form: Form, stretches: Sequence[Stretch]) -> float:

@@ -40,6 +40,16 @@ def as_real(rows: Rows) -> Floats:
     return np.concatenate([rows.real, rows.imag], axis=-1)
 
 
+def moves(rows: Rows, tones: Ints) -> Rows:
+    """How soundings (..., tones) change with a radio's phase, its gain and its timing: shape (3, ..., tones)."""
+    return np.stack([1j * rows, rows, 1j * (tones - tones.mean()) / (tones.std() + TINY) * rows])
+
+
+def as_complex(vectors: Floats) -> Rows:
+    real, imaginary = np.split(vectors, 2, axis=-1)
+    return np.asarray(real + 1j * imaginary)
+
+
 def levelled(name: FormName, rows: Rows, tones: Ints) -> Rows:
     """The soundings with everything that the form removes taken out, except the common phase."""
     if name == "power":

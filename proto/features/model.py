@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from proto.arrays import Floats, Rows
-from proto.features.forms import TINY, Form, as_real
+from proto.features.forms import TINY, Form, as_complex, as_real
 
 MAX_LAGS = 8
 MAX_STRIDE = 64
@@ -76,8 +76,7 @@ class Extractor:
         picks = count - 1 - stride * np.arange(rows)[::-1]
         turn = None
         if model.form.name == "phase" and stride == 1:
-            real, imaginary = np.split(vectors[len(vectors) - rows :], 2, axis=1)
-            turned = real + 1j * imaginary
+            turned = as_complex(vectors[len(vectors) - rows :])
             anchor = np.abs(turned @ model.form.reference.conj())[:, None] + TINY
             turn = as_real(1j * turned / anchor) @ model.basis @ model.filters[0]
         return Features(sliding[picks], np.asarray(averages)[picks + model.lags * stride], sliding, turn)

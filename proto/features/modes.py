@@ -7,7 +7,7 @@ import numpy as np
 
 from proto.arrays import Floats
 from proto.features.belief import Estimator, Stretch
-from proto.features.forms import TINY, Form, equalizer
+from proto.features.forms import TINY, Form, as_complex, as_real, equalizer
 from proto.features.model import MAX_LAGS, Model
 from proto.quantizer import MAX_MODES
 from proto.regression import Design, select, shifted
@@ -36,13 +36,15 @@ def learn_model(
         return None
     mean, bob_mean = np.concatenate(alice).mean(axis=0), np.concatenate(bob).mean(axis=0)
     alice, bob = [rows - mean for rows in alice], [rows - bob_mean for rows in bob]
-    if form.name == "coherent" and _circular(np.concatenate(alice)):
+    if form.name == "coherent" and _circular(np.concatenate(_changes(alice))):
         # Scatter turned by a quarter is as likely as what was measured, which doubles the sample.
         alice, bob = alice + [_quarter_turn(r) for r in alice], bob + [_quarter_turn(r) for r in bob]
     theirs, ours = np.concatenate(alice), np.concatenate(bob)
     samples = len(theirs)
     if basis is None:
-        basis = _eigenmodes(theirs, known, min(most_modes, samples // 2), float(mean @ mean))
+        basis = _eigenmodes(
+            np.concatenate(_changes(alice)), known, min(most_modes, samples // 2), float(mean @ mean)
+        )
         basis = basis[
             :, _correlation(theirs @ basis, ours @ basis) > max(0.25, _SIGNIFICANT / np.sqrt(samples))
         ]
@@ -64,15 +66,21 @@ def _averaged(vectors: Floats, stride: int) -> Floats:
     return np.asarray(whole.reshape(-1, stride, vectors.shape[1]).mean(axis=1))
 
 
+def _changes(stretches: Sequence[Floats]) -> Sequence[Floats]:
+    """Each row less what the last predicts. A slow channel shows few independent values, but many changes."""
+    memory = sum(np.sum(s[1:] * s[:-1]) for s in stretches) / (
+        sum(np.sum(s[1:] ** 2) for s in stretches) + TINY
+    )
+    return [s[1:] - min(memory, 1) * s[:-1] for s in stretches] if memory > 0.4 else stretches
+
+
 def _quarter_turn(vectors: Floats) -> Floats:
-    real, imaginary = np.split(vectors, 2, axis=1)
-    return np.concatenate([-imaginary, real], axis=1)
+    return as_real(1j * as_complex(vectors))
 
 
 def _circular(vectors: Floats) -> bool:
     """Whether the pseudo-covariance is well below the covariance, as that of scatter is."""
-    real, imaginary = np.split(vectors, 2, axis=1)
-    rows = real + 1j * imaginary
+    rows = as_complex(vectors)
     return bool(np.linalg.norm(rows.T @ rows) < 0.7 * np.linalg.norm(rows.T @ rows.conj()))
 
 

@@ -1,0 +1,93 @@
+"""Other `fadekey` commands as child processes that never outlive their parent."""
+
+import asyncio
+import contextlib
+import json
+import os
+import sys
+from collections.abc import Callable
+from typing import Any, Self
+
+from alice_bob.errors import FadekeyError, InputError
+from alice_bob.service import LIFELINE_VARIABLE, together
+
+_STOP_S = 10.0
+
+Watch = Callable[[str, dict[str, Any]], None]
+
+
+class Child:
+    def __init__(self, name: str, process: asyncio.subprocess.Process, watch: Watch) -> None:
+        self.name, self._process = name, process
+        self.last: dict[str, Any] = {}  # its latest JSON line
+        self._ready: dict[str, Any] | None = None
+        self._complaint = "it gave no reason."
+        self._ended = asyncio.gather(self._read_output(watch), self._read_errors(), process.wait())
+
+    async def _read_output(self, watch: Watch) -> None:
+        while self._process.stdout and (line := await self._process.stdout.readline()):
+            self.last = json.loads(line)
+            if self.last["event"] == "ready":
+                self._ready = self.last
+            watch(self.name, self.last)
+
+    async def _read_errors(self) -> None:
+        while self._process.stderr and (line := await self._process.stderr.readline()):
+            self._complaint = line.decode(errors="replace").strip().removeprefix("fadekey: ")
+
+    async def ready(self) -> dict[str, Any]:
+        while self._ready is None:
+            if self._ended.done():
+                await self.wait(expected=False)
+            await asyncio.sleep(0.01)
+        return self._ready
+
+    async def wait(self, expected: bool = True) -> None:
+        """Raises unless it ends well, and was `expected` to end."""
+        await asyncio.shield(self._ended)
+        if self._process.returncode or not expected:
+            kind = InputError if self._process.returncode == InputError.exit_status else FadekeyError
+            raise kind(f"`fadekey {self.name}` stopped: {self._complaint}")
+
+    async def stop(self) -> None:
+        for signal in (self._process.terminate, self._process.kill):
+            with contextlib.suppress(ProcessLookupError):
+                signal()
+            if (await asyncio.wait([self._ended], timeout=_STOP_S))[0]:
+                return
+
+
+class Children:
+    def __init__(self, watch: Watch) -> None:
+        self._watch = watch
+        self._children: list[Child] = []
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await asyncio.gather(*(child.stop() for child in self._children))
+
+    async def start(self, command: str, *arguments: str) -> Child:
+        pipe = asyncio.subprocess.PIPE
+        # -P keeps a `proto` folder in the working directory from standing in for ours.
+        process = await asyncio.create_subprocess_exec(
+            *(sys.executable, "-P", "-m", "alice_bob", command, "--json", *arguments),
+            stdin=pipe,
+            stdout=pipe,
+            stderr=pipe,
+            env={**os.environ, LIFELINE_VARIABLE: "1"},
+            start_new_session=True,
+        )
+        self._children.append(Child(command, process, self._watch))
+        return self._children[-1]
+
+    async def wait_for(self, *finishing: Child) -> None:
+        """Until these have ended well. Raises if any child ends otherwise."""
+
+        async def finish() -> None:
+            await asyncio.gather(*(child.wait() for child in finishing))
+
+        await together(
+            finish(), *(child.wait(expected=False) for child in self._children if child not in finishing)
+        )

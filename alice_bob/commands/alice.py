@@ -1,0 +1,12 @@
+"""`fadekey alice`."""
+
+import argparse
+
+from alice_bob.daemon.config import add_daemon_arguments as add_arguments
+from alice_bob.daemon.main import run_daemon
+
+__all__ = ["add_arguments", "run"]
+
+
+def run(args: argparse.Namespace) -> None:
+    run_daemon("alice", args)

@@ -1,0 +1,62 @@
+"""`fadekey keys`: list, export or take the keys in a store, even while its daemon runs."""
+
+import argparse
+import base64
+from datetime import UTC, datetime
+from pathlib import Path
+
+from alice_bob.errors import InputError, NoKeyError
+from alice_bob.output import emit
+from alice_bob.store import Key, Store
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add(
+        "action",
+        choices=["list", "export", "take"],
+        help="list: ids and fingerprints; export: print every key and keep it; take: print a key and delete it",
+    )
+    add("--state-dir", type=Path, required=True, metavar="DIR", help="the daemon's state directory")
+    which = parser.add_mutually_exclusive_group()
+    which.add_argument("--count", type=int, metavar="N", help="take this many of the oldest (default 1)")
+    which.add_argument("--id", action="append", metavar="UUID", help="take the key that the peer took")
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.action != "take" and (args.id or args.count is not None):
+        raise InputError("--count and --id go with `keys take`.")
+    if args.count is not None and not 1 <= args.count <= 10**9:
+        raise InputError("--count must be from 1 to 1,000,000,000.")
+    with Store(args.state_dir) as store:
+        keys = _take(store, args) if args.action == "take" else store.keys()
+    for key in keys:
+        if args.action == "list":
+            _list(key, args.json)
+        else:
+            text = base64.b64encode(key.key).decode()
+            emit(args.json, {"key_id": key.key_id, "key": text}, f"{key.key_id} {text}")
+
+
+def _take(store: Store, args: argparse.Namespace) -> list[Key]:
+    if args.id:
+        if keys := store.take_ids([key_id.lower() for key_id in args.id if key_id.isascii()] or [""]):
+            return keys
+        raise InputError("No key was taken: an id is unknown, already taken, or given twice.")
+    if keys := store.take(args.count or 1):
+        return keys
+    raise NoKeyError(f"No key was taken: the store holds only {store.counts().held:,}.")
+
+
+def _list(key: Key, as_json: bool) -> None:
+    created = datetime.fromtimestamp(key.created, UTC).isoformat(timespec="seconds")
+    record = {
+        "key_id": key.key_id,
+        "fingerprint": key.fingerprint,
+        "source": key.source,
+        "authenticated": key.authenticated,
+        "owner": key.owner,
+        "created": created,
+    }
+    trust = "authenticated" if key.authenticated else "unauthenticated"
+    emit(as_json, record, f"{key.key_id}  {key.fingerprint}  {created}  {key.source}  {trust}")

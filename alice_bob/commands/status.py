@@ -1,0 +1,66 @@
+"""`fadekey status`: what a state directory holds, and what its daemon is doing."""
+
+import argparse
+import contextlib
+import json
+from pathlib import Path
+from typing import Any
+
+from alice_bob.output import emit
+from alice_bob.store import FILE_NAME, STATUS_NAME, Store
+from alice_bob.summary import counts_text
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--state-dir",
+        type=Path,
+        required=True,
+        metavar="DIR",
+        help="one link's, or a gateway's with one a link",
+    )
+
+
+def run(args: argparse.Namespace) -> None:
+    top: Path = args.state_dir
+    found = [] if (top / FILE_NAME).exists() else sorted(path.parent for path in top.glob(f"*/{FILE_NAME}"))
+    for directory in found or [top]:
+        record = _status(directory)
+        emit(args.json, record, _text(record))
+
+
+def _status(directory: Path) -> dict[str, Any]:
+    with Store(directory) as store:
+        counts, running, live = store.counts(), store.daemon_running(), {}
+        if running:
+            with contextlib.suppress(OSError, ValueError):  # not written yet
+                live = json.loads((directory / STATUS_NAME).read_text())
+        return {
+            **live,
+            "link": store.link,
+            "role": store.role,
+            "running": running,
+            "keys": counts.held,
+            "keys_made": counts.made,
+            "keys_taken": counts.made - counts.held,
+            "keys_by_source": store.sources(),
+        }
+
+
+def _text(record: dict[str, Any]) -> str:
+    sources = f" ({counts_text(record['keys_by_source'])})" if record["keys"] else ""
+    lines = [
+        f"{record['role'].title()} on link {record['link']}: {'running' if record['running'] else 'not running'}",
+        f"  {record['keys']:,} keys in store{sources}; {record['keys_made']:,} made, {record['keys_taken']:,} taken",
+    ]
+    if "state" in record:
+        paused = "; paused, the store is full" if record["keys"] >= record["max_keys"] else ""
+        lines += [
+            f"  {record['state']}; broker {'reached' if record['broker_connected'] else 'not reached'}; "
+            f"peer {'present' if record['peer_present'] else 'silent'}{paused}",
+            f"  {record['bits_per_sounding']:.1f} bits a sounding, {record['bits_per_second']:.0f} a second; "
+            f"{record['blocks']} blocks, {record['blocks_failed']} failed, {record['blocks_skipped']} skipped",
+        ]
+        lines += [f"  dropped messages: {counts_text(record['drops'])}"] if record["drops"] else []
+        lines += [f"  {record['trouble']}"] if record["trouble"] else []
+    return "\n".join(lines)

@@ -1,0 +1,147 @@
+"""One connection to the broker, shared by all of a daemon's links, that mends itself.
+
+Everything goes at QoS 0: the protocol repeats what is lost, and brokers drop even QoS 1 under load.
+"""
+
+import asyncio
+import contextlib
+import logging
+import secrets
+import socket
+import ssl
+from collections.abc import Callable
+
+import aiomqtt
+from aiomqtt.exceptions import MqttConnectError
+
+from alice_bob.daemon.broker_options import BrokerOptions
+from alice_bob.errors import FadekeyError
+from alice_bob.service import Backoff, together
+
+log = logging.getLogger(__name__)
+
+MAX_QUEUED = 2048  # messages waiting in each direction; more are dropped
+_KEEPALIVE_S = 10
+_TIMEOUT_S = 5.0
+_CREDENTIALS_REFUSED = (4, 5, 134, 135)  # as MQTT 3.1.1 numbers them, and as paho translates them
+
+# aiomqtt would log a line for each message that a flood makes it drop, and a traceback for a lost socket.
+_quiet = logging.getLogger("fadekey.mqtt")
+_quiet.setLevel(logging.CRITICAL)
+
+Handler = Callable[[str, bytes, bool], None]  # topic, payload, and whether it was retained
+
+
+class Connection:
+    """Register every handler with `subscribe`, then keep `run` going."""
+
+    def __init__(self, options: BrokerOptions) -> None:
+        self._options = options
+        self._handlers: dict[str, Handler] = {}
+        self._outbox: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(MAX_QUEUED)
+        self.connected = asyncio.Event()
+        self._ever_connected = False
+
+    def subscribe(self, link: str, handler: Handler) -> None:
+        """`handler` gets the topic and payload of every message on `link`, this side's own included."""
+        self._handlers[link] = handler
+
+    def publish(self, topic: str, payload: bytes) -> bool:
+        """Whether the message could be queued."""
+        if not self.connected.is_set() or self._outbox.full():
+            return False
+        self._outbox.put_nowait((topic, payload))
+        return True
+
+    async def run(self) -> None:
+        """Ends only by raising, for a refusal at start that trying again cannot cure."""
+        backoff = Backoff(log)
+        while True:
+            try:
+                await self._session(backoff)
+            except aiomqtt.MqttError as error:
+                self.connected.clear()
+                refusal = self._refusal(error)
+                if refusal and not self._ever_connected:
+                    raise FadekeyError(f"{refusal[0].upper()}{refusal[1:]}.") from None
+                await backoff.wait(refusal or f"the broker at {self._options.address} cannot be reached")
+
+    def _refusal(self, error: aiomqtt.MqttError) -> str | None:
+        options, cause = self._options, error.__context__
+        broker = f"the broker at {options.address}"
+        if (
+            isinstance(error, MqttConnectError)
+            and getattr(error.rc, "value", error.rc) in _CREDENTIALS_REFUSED
+        ):
+            given = (
+                "these credentials"
+                if options.username
+                else "a client without credentials (see --broker-user)"
+            )
+            return f"{broker} refused {given}"
+        if isinstance(error, _SubscriptionRefused):
+            return f"{broker} does not let this client subscribe to its link's topics"
+        if isinstance(cause, ssl.SSLCertVerificationError):
+            return f"the certificate of {broker} cannot be verified: {cause.verify_message.rstrip('.')}"
+        if isinstance(cause, ssl.SSLError) and not isinstance(cause, ssl.SSLEOFError):
+            return f"{broker} refused the TLS handshake ({cause.reason})"
+        if options.tls and isinstance(error, _Unanswered):
+            return f"{broker} hung up after the TLS handshake, as it does for a missing or untrusted client certificate"
+        return None
+
+    async def _session(self, backoff: Backoff) -> None:
+        options = self._options
+        client = aiomqtt.Client(
+            *options.address,
+            username=options.username,
+            password=options.password,
+            # Random, because a broker silently drops the first of two clients with one identifier.
+            identifier=f"fadekey{secrets.token_hex(8)}",
+            tls_context=options.tls,
+            logger=_quiet,
+            keepalive=_KEEPALIVE_S,
+            timeout=_TIMEOUT_S,
+            max_queued_incoming_messages=MAX_QUEUED,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+        )
+        async with contextlib.AsyncExitStack() as stack:
+            try:
+                await client.__aenter__()
+            except aiomqtt.MqttError as error:
+                if isinstance(error.__context__, TimeoutError) and "Operation" in str(error):
+                    raise _Unanswered from None
+                raise
+            stack.push_async_callback(_disconnect, client)
+            granted = await client.subscribe([(f"fadekey/{link}/#", 0) for link in self._handlers])
+            if any(getattr(code, "value", code) == 0x80 for code in granted):
+                raise _SubscriptionRefused
+            backoff.succeeded(f"the broker at {options.address} is reached")
+            self._ever_connected = True
+            self.connected.set()
+            await together(self._read(client), self._write(client))
+
+    async def _read(self, client: aiomqtt.Client) -> None:
+        async for message in client.messages:
+            topic = message.topic.value
+            handler = self._handlers.get(topic.split("/")[1] if "/" in topic else "")
+            if handler is not None:
+                handler(topic, message.payload, message.retain)
+
+    async def _write(self, client: aiomqtt.Client) -> None:
+        while True:
+            await client.publish(*await self._outbox.get())
+
+
+class _SubscriptionRefused(aiomqtt.MqttError):
+    pass
+
+
+class _Unanswered(aiomqtt.MqttError):
+    """The socket opened, but no CONNACK came."""
+
+
+async def _disconnect(client: aiomqtt.Client) -> None:
+    """Leave, without letting a dead socket's error hide why."""
+    with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
+        async with asyncio.timeout(1):
+            await client.__aexit__(None, None, None)

@@ -1,0 +1,254 @@
+"""One side of one link: the adapter between a party and the world."""
+
+import asyncio
+import contextlib
+import logging
+import os
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from alice_bob import traffic
+from alice_bob.daemon.connection import Connection
+from alice_bob.daemon.packet_limit import PacketLimit
+from alice_bob.daemon.sources import Source
+from alice_bob.errors import FadekeyError, InputError
+from alice_bob.keying import reference_channel
+from alice_bob.service import together
+from alice_bob.store import Store, StoreError
+from alice_bob.summary import Totals
+from proto.claim import CLAIM_S, Claimant
+from proto.custody import Inventory
+from proto.events import BlockDone, Finished, Notice, Offered, Output, Save, Send, Spend
+from proto.messages import NONCE_BYTES, Role
+from proto.party import Alice, Bob, Party
+from proto.run import Side, Tally
+from proto.settings import MIN_BLOCK, Settings
+from proto.wire import Dropped, Frame
+
+log = logging.getLogger(__name__)
+
+DEFAULT_CAPACITY = 100_000
+MIN_PSK_BYTES = 16
+MAX_INBOX_FRAMES = 256
+MAX_INBOX_BYTES = 8_000_000
+_TICK_S = 0.2
+_STORE_RETRY_S = 2.0
+_STORE_ROOM_BYTES = 600_000  # the largest batch, pending and then committed
+_PACKET_LIMIT_TRIES = 8
+
+
+@dataclass(frozen=True)
+class LinkOptions:
+    settings: Settings
+    psk: bytes | None = field(default=None, repr=False)
+    goal: int | None = None
+    capacity: int = DEFAULT_CAPACITY
+    rotation_s: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.psk is not None and len(self.psk) < MIN_PSK_BYTES:
+            raise InputError(
+                f"A pre-shared key needs at least {MIN_PSK_BYTES} bytes; `openssl rand -hex 32` makes a good one."
+            )
+        if not 1 <= self.capacity <= 10**9:
+            raise InputError("--max-keys must be from 1 to 1,000,000,000.")
+        if self.goal is not None and not 1 <= self.goal <= self.capacity:
+            raise InputError(f"--keys must be from 1 to --max-keys, which is {self.capacity:,}.")
+
+
+class Link:
+    """`watch` is called on the event loop with each output, after the store has been brought up to date."""
+
+    def __init__(
+        self,
+        store: Store,
+        source: Source,
+        connection: Connection,
+        options: LinkOptions,
+        watch: Callable[[Output], None],
+    ) -> None:
+        self.name, self.role, self.store, self.options = store.link, store.role, store, options
+        self._source, self._connection, self._watch = source, connection, watch
+        self._peer: Role = "bob" if self.role == "alice" else "alice"
+        self.totals, self.tally, self.inventory = (
+            Totals(),
+            Tally(),
+            Inventory(0, 0, options.capacity, options.goal),
+        )
+        self.ready = asyncio.Event()
+        self.reason = ""  # why the run finished, once it has
+        self._drops: Counter[str] = Counter()
+        self._started = time.monotonic()
+        self._party: Party | None = None
+        self._claimant: Claimant | None = None
+        self._packet_limit = PacketLimit()
+        self._inbox: list[bytes] = []
+        self._inbox_bytes = self._fresh_soundings = self._keys_made = 0
+        self._wake = asyncio.Event()
+        self._trouble = ""
+        connection.subscribe(self.name, self._receive)
+        source.on_arrival = self._arrived
+        source.cursor_of = lambda name: asyncio.to_thread(store.cursor, name)
+
+    def status(self) -> dict[str, Any]:
+        party, elapsed = self._party, time.monotonic() - self._started
+        return {
+            "link": self.name,
+            "role": self.role,
+            "state": str(party.state) if party else "STOPPED",
+            "peer_present": bool(party and party.peer_present),
+            "broker_connected": self._connection.connected.is_set(),
+            "authenticated": self.options.psk is not None,
+            "source": self._source.queue.origin,
+            "keys": self.inventory.held,
+            "keys_made": self._keys_made,
+            "max_keys": self.options.capacity,
+            **vars(self.tally),
+            **self.totals.record(),
+            "bits_per_sounding": self.totals.key_bits / max(self.tally.soundings, 1),
+            "bits_per_second": self.totals.key_bits / max(elapsed, 1e-3),
+            "drops": dict(self._drops),
+            "trouble": self._trouble,
+        }
+
+    async def run(self) -> None:
+        """Returns when the party has finished."""
+        await together(self._work(), self._source.run())
+
+    def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
+        try:
+            if retained:
+                raise Dropped("retained")
+            if topic == traffic.topic(self.name, self._peer):
+                Frame.split(payload, self._peer)
+                if len(self._inbox) >= MAX_INBOX_FRAMES or self._inbox_bytes + len(payload) > MAX_INBOX_BYTES:
+                    raise Dropped("overflow")
+                self._inbox.append(payload)
+                self._inbox_bytes += len(payload)
+                self._wake.set()
+            elif topic == traffic.topic(self.name, self.role):
+                self._packet_limit.echoed(payload)
+            elif topic == traffic.claim_topic(self.name, self.role) and self._claimant is not None:
+                if objection := self._claimant.receive(payload, time.monotonic()):
+                    self._connection.publish(topic, objection)
+        except Dropped as dropped:
+            if dropped.cause == "version" and not self._inbox:
+                self._inbox.append(payload[:64])  # the party counts it, and says which version it is
+            else:
+                self._drops[dropped.cause] += 1
+
+    def _arrived(self, count: int) -> None:
+        # Soundings that trickle in wait for the next tick, which keeps a gateway's many links cheap.
+        self._fresh_soundings += count
+        if self._fresh_soundings >= MIN_BLOCK // 3:
+            self._wake.set()
+
+    async def _work(self) -> None:
+        await self._connection.connected.wait()
+        claimant = Claimant(self.name, self.role, self.options.psk, os.urandom(NONCE_BYTES), time.monotonic())
+        self._claimant = claimant
+        self._connection.publish(traffic.claim_topic(self.name, self.role), claimant.claim())
+        await asyncio.sleep(CLAIM_S)
+        while not (self._party and self._party.finished):
+            if claimant.refused:
+                raise FadekeyError(f"Another daemon is already {self.role.title()} on link {self.name}.")
+            self.ready.set()
+            try:
+                await self._turn()
+            except StoreError as error:
+                # What the party did since the last write was never sent, so it can simply start again.
+                self._party = None
+                self._source.taken()
+                self._complain(f"{str(error).rstrip('.')}; no keys are made until it can")
+                await asyncio.sleep(_STORE_RETRY_S)
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(_TICK_S):
+                    await self._wake.wait()
+
+    async def _turn(self) -> None:
+        frames, self._inbox, self._inbox_bytes, self._fresh_soundings = self._inbox, [], 0, 0
+        self._wake.clear()
+        self._source.hand_over()
+        party, outputs = await _off_loop(lambda: self._step(frames))
+        if self._party is None and self._trouble:
+            self._trouble = ""
+            self._watch(Notice("the key store can be written again"))
+        self._party = party
+        self._drops.update(party.drops)
+        party.drops.clear()
+        self._source.taken(party.wanted if isinstance(party, Alice) else 0)
+        for output in outputs:
+            if isinstance(output, Send):
+                self._send(output.frame)
+            elif isinstance(output, BlockDone):
+                self.totals.add(output)
+            elif isinstance(output, Finished):
+                self.reason = output.reason
+            if not isinstance(output, Send | Spend | Offered):
+                self._watch(output)
+
+    def _step(self, frames: list[bytes]) -> tuple[Party, list[Output]]:
+        """In a worker thread: all of the arithmetic, and the writes that must precede what is sent."""
+        store, options, party = self.store, self.options, self._party
+        if party is None:
+            if self._trouble:
+                store.check_room(_STORE_ROOM_BYTES)
+            side = Side(
+                self.role,
+                self.name,
+                options.settings,
+                self._source.queue,
+                os.urandom,
+                reference_channel(),
+                options.psk,
+                store.memory(),
+                self.inventory,
+                options.rotation_s,
+                self.tally,
+            )
+            party = (Alice if self.role == "alice" else Bob)(side, time.monotonic())
+        self._count_keys()
+        outputs = party.step(frames, time.monotonic())
+        for output in outputs:
+            if isinstance(output, Spend):
+                store.spend(self._source.name, output.position)
+            elif isinstance(output, Save):
+                store.save(output.memory, output.committed)
+                self._count_keys()
+        return party, outputs
+
+    def _count_keys(self) -> None:
+        counts = self.store.counts()
+        self._keys_made, self.inventory.held, self.inventory.own = counts.made, counts.held, counts.own
+
+    def _send(self, frame: bytes) -> None:
+        if not self._connection.publish(traffic.topic(self.name, self.role), frame):
+            return
+        tries = self._packet_limit.sent(frame)
+        if tries >= _PACKET_LIMIT_TRIES // 2:
+            trouble = (
+                f"the broker passes small messages but not one of {len(frame):,} bytes: raise its packet "
+                "size limit (Mosquitto's max_packet_size or message_size_limit)"
+            )
+            if tries >= _PACKET_LIMIT_TRIES and self.options.goal is not None:
+                raise FadekeyError(f"T{trouble[1:]}.")
+            if tries == _PACKET_LIMIT_TRIES // 2:
+                self._watch(Notice(trouble))
+
+    def _complain(self, trouble: str) -> None:
+        if not self._trouble:
+            self._watch(Notice(trouble))
+        self._trouble = trouble
+
+
+async def _off_loop(job: Callable[[], tuple[Party, list[Output]]]) -> tuple[Party, list[Output]]:
+    """Run `job` in a thread. Cancelling waits for it, so that the store is never closed under it."""
+    future = asyncio.get_running_loop().run_in_executor(None, job)
+    try:
+        return await asyncio.shield(future)
+    except asyncio.CancelledError:
+        await asyncio.gather(future, return_exceptions=True)
+        raise

@@ -1,0 +1,188 @@
+"""`fadekey alice` and `fadekey bob`: one or many links, their delivery, and what is said of them."""
+
+import argparse
+import asyncio
+import contextlib
+import json
+import logging
+import os
+import resource
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from alice_bob import summary
+from alice_bob.daemon.broker_options import broker_options_from
+from alice_bob.daemon.config import links_from
+from alice_bob.daemon.connection import Connection
+from alice_bob.daemon.link import DEFAULT_CAPACITY, Link, LinkOptions
+from alice_bob.daemon.sources import RadioSource, trace_source
+from alice_bob.delivery import Delivery
+from alice_bob.errors import NoKeyError
+from alice_bob.files import read_secret, write_secret
+from alice_bob.keying import settings_from
+from alice_bob.output import emit, printable
+from alice_bob.recordings import read_options
+from alice_bob.service import serve, together
+from alice_bob.store import STATUS_NAME, Store
+from proto.events import BlockDone, Calibrated, Entered, Notice, Output, Save
+from proto.messages import Role
+
+log = logging.getLogger(__name__)
+
+UNAUTHENTICATED = (
+    "there is no pre-shared key (--psk-file), so anyone on the broker can interfere with the exchange "
+    "or pose as the peer"
+)
+_STATUS_S = 2.0
+
+
+def run_daemon(role: Role, args: argparse.Namespace) -> None:
+    links = links_from(args)
+    if len(links) > 1:
+        _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
+        with contextlib.suppress(ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    serve(_serve(role, links))
+
+
+def _read_psk(path: Path | None) -> bytes | None:
+    """Text is taken without the mark and line ending that an editor may have added to one side's copy."""
+    if path is None:
+        return None
+    data = read_secret(path)
+    text = data.removeprefix(b"\xef\xbb\xbf").strip()
+    return text if text.isascii() else data
+
+
+@dataclass
+class _Served:
+    link: Link
+    delivery: Delivery
+    ready: dict[str, Any]
+    as_json: bool
+
+
+async def _open(
+    role: Role, args: argparse.Namespace, connection: Connection, stack: contextlib.AsyncExitStack, label: str
+) -> _Served:
+    capacity = DEFAULT_CAPACITY if args.max_keys is None else args.max_keys
+    settings, psk = settings_from(vars(args)), _read_psk(args.psk_file)
+    LinkOptions(settings, psk, args.keys, capacity)  # refuse bad options before anything is made on disk
+    source = (
+        RadioSource(args.radio, args.link, role)
+        if args.radio
+        else trace_source(args.trace, read_options(args), role)
+    )
+    store = stack.enter_context(Store.for_daemon(args.state_dir, args.link, role))
+    delivery = Delivery(args, store, source.queue.origin, capacity)
+    if psk is None:
+        log.warning("%swarning: %s", label, UNAUTHENTICATED)
+
+    def watch(output: Output) -> None:
+        name = {"link": args.link}
+        if isinstance(output, Notice):
+            log.warning("%s%s", label, printable(output.text).replace("\n", " "))
+        elif isinstance(output, Save) and output.committed is not None:
+            delivery.committed()
+        elif isinstance(output, Entered) and args.verbose:
+            emit(args.json, {"event": "state", **name, "state": str(output.state)}, f"{label}{output.state}")
+        elif isinstance(output, Calibrated):
+            emit(args.json, {"event": "model", **name, **vars(output)}, label + summary.model_text(output))
+        elif isinstance(output, BlockDone):
+            held = link.inventory.held
+            record = {**summary.block_record(output), **name, "keys": held}
+            emit(args.json, record, f"{label}{summary.block_text(output)}; {held:,} keys in store")
+
+    link = Link(
+        store, source, connection, LinkOptions(settings, psk, args.keys, capacity, delivery.rotation_s), watch
+    )
+    return _Served(link, delivery, await stack.enter_async_context(delivery), args.json)
+
+
+async def _serve(role: Role, links: list[argparse.Namespace]) -> None:
+    first = links[0]
+    connection = Connection(broker_options_from(first))
+    async with contextlib.AsyncExitStack() as stack:
+        served = [
+            await _open(role, args, connection, stack, f"{args.link}: " * (len(links) > 1)) for args in links
+        ]
+        ready: dict[str, Any] = {"event": "ready", "role": role, "links": [args.link for args in links]}
+        if first.metrics_listen is not None:
+            from alice_bob.daemon.metrics import serve_metrics
+
+            where = stack.enter_context(
+                serve_metrics(first.metrics_listen, lambda: [s.link.status() for s in served])
+            )
+            ready |= {"listen": str(where), "metrics_listen": str(where)}
+        ready |= served[0].ready
+        if len(served) > 1:
+            ready["etsi"] = {s.link.name: s.ready["etsi_listen"] for s in served if s.ready}
+        try:
+            await together(connection.run(), _run_links(served), _report(served, ready, first.json))
+        finally:
+            for each in served:
+                if each.link.ready.is_set():
+                    _summarize(each)
+    for each in served:
+        _judge(each.link)
+
+
+async def _run_links(served: list[_Served]) -> None:
+    async def run(each: _Served) -> None:
+        await each.link.run()
+        if each.delivery.serving and each.link.options.goal is None:
+            log.warning(
+                "%s: no more keys will be made, because %s", each.link.name, printable(each.link.reason)
+            )
+            await asyncio.Event().wait()
+
+    left = len(served)
+
+    async def until_last(each: _Served) -> None:
+        nonlocal left
+        await run(each)
+        if left := left - 1:
+            await asyncio.Event().wait()
+
+    await together(*map(until_last, served))
+
+
+async def _report(served: list[_Served], ready: dict[str, Any], as_json: bool) -> None:
+    """Say when all links serve; then keep each one's status file fresh for `fadekey status`."""
+    for each in served:
+        await each.link.ready.wait()
+    where = "".join(
+        f"; {name} on {ready[f'{name}_listen']}" for name in ("etsi", "metrics") if f"{name}_listen" in ready
+    )
+    links = f"link {ready['links'][0]}" if len(served) == 1 else f"{len(served)} links"
+    emit(as_json, ready, f"{ready['role'].title()} is ready on {links}{where}.")
+
+    def write(statuses: list[dict[str, Any]]) -> None:
+        for each, status in zip(served, statuses, strict=True):
+            with contextlib.suppress(OSError):  # a full disk is reported by the store
+                text = json.dumps({"version": 1, "pid": os.getpid(), **status})
+                write_secret(each.link.store.directory / STATUS_NAME, text.encode(), durable=False)
+
+    while True:
+        await asyncio.to_thread(write, [each.link.status() for each in served])
+        await asyncio.sleep(_STATUS_S)
+
+
+def _summarize(each: _Served) -> None:
+    status = each.link.status()
+    text = (
+        f"{status['link']}: {status['keys']:,} keys in store; {status['key_bits']:,} key bits from "
+        f"{status['soundings']:,} soundings in this run"
+    )
+    emit(each.as_json, {"event": "summary", **status, "reason": each.link.reason}, text)
+
+
+def _judge(link: Link) -> None:
+    goal, held = link.options.goal, link.inventory.held
+    if goal is not None and 0 < held < goal:
+        raise NoKeyError(
+            f"Only {held:,} of the {goal:,} keys asked for could be made, because {link.reason}."
+        )
+    if held < goal if goal is not None else not link.totals.key_bits:
+        raise NoKeyError(f"No key was made, because {link.reason}.")

@@ -1,0 +1,198 @@
+"""Channels with a known bound I(Alice; Bob | Eve), built here without the simulator or its formulas."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+TONES = np.r_[-26:0, 1:27]
+
+
+@dataclass
+class Case:
+    alice: np.ndarray
+    bob: np.ndarray
+    bound_bits: float
+    stationary: bool = True  # and holding key, so that a quarter of the bound is owed
+    eve: np.ndarray | None = None
+
+
+def gaussian(rng, *shape):
+    return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
+
+
+def paths(decay_ns=400, spread_ns=800, count=300):
+    """Each path's response on the tones, shape (paths, tones), at unit power a tone."""
+    delays = (np.arange(count) + 0.5) / count * spread_ns
+    power = np.exp(-delays / decay_ns)
+    return np.sqrt(power / power.sum())[:, None] * np.exp(-2j * np.pi * np.outer(delays, TONES) * 312.5e-6)
+
+
+def shared_bits(snrs):
+    return -np.log2(1 - (snrs / (1 + snrs)) ** 2).sum()
+
+
+def mode_snrs(responses, snr_db):
+    return np.linalg.svd(responses, compute_uv=False) ** 2 * 10 ** (snr_db / 10)
+
+
+def heard(rng, channel, snr_db=20):
+    return channel + gaussian(rng, *channel.shape) * 10 ** (-snr_db / 20)
+
+
+def turned(rng, count):
+    return np.exp(2j * np.pi * rng.random((count, 1)))
+
+
+def fading(rng, count, responses=None, snr_db=20, spectrum=None, line_of_sight=0):
+    """`spectrum` is the power at each of `count` frequencies, with mean 1. The bound is then exact."""
+    responses = (paths() if responses is None else responses) / np.sqrt(1 + line_of_sight)
+    spectrum = np.ones(count) if spectrum is None else spectrum
+    gains = np.fft.ifft(
+        gaussian(rng, count, len(responses)) * np.sqrt(spectrum)[:, None], axis=0, norm="ortho"
+    )
+    channel = gains @ responses + np.sqrt(line_of_sight / (1 + line_of_sight)) * np.exp(-0.1j * TONES)
+    bound = shared_bits(np.outer(spectrum, mode_snrs(responses, snr_db)))
+    return Case(heard(rng, channel, snr_db), heard(rng, channel, snr_db), bound)
+
+
+def still(rng, count):
+    channel = np.tile(gaussian(rng, 300) @ paths(), (count, 1))
+    return Case(heard(rng, channel), heard(rng, channel), 0, False)
+
+
+def still_with_phases(rng, count):
+    case = still(rng, count)
+    return Case(case.alice * turned(rng, count), case.bob * turned(rng, count), 0, False)
+
+
+def still_with_shared_wobble(rng, count):
+    """Both radios see one random phase, gain and delay. It is reciprocal, but Eve is taken to know it."""
+    case = still(rng, count)
+    wobble = turned(rng, count) * np.exp(
+        rng.normal(0, 0.15, (count, 1)) + 1j * rng.normal(0, 0.02, (count, 1)) * TONES
+    )
+    return Case(case.alice * wobble, case.bob * wobble, 0, False)
+
+
+def still_with_opposite_phases(rng, count):
+    """As two real oscillators give: the offset that one side sees is minus the other's."""
+    case, turn = still(rng, count), turned(rng, count)
+    return Case(case.alice * turn, case.bob * turn.conj(), 0, False)
+
+
+def unrelated(rng, count):
+    return Case(fading(rng, count).alice, fading(rng, count).bob, 0, False)
+
+
+def correlated_in_time(rng, count, memory=0.99):
+    spectrum = 1 / np.abs(1 - memory * np.exp(2j * np.pi * np.fft.fftfreq(count))) ** 2
+    return fading(rng, count, spectrum=spectrum / spectrum.mean())
+
+
+def oversampled_doppler(rng, count, doppler=0.05):
+    edges = np.arcsin(((np.fft.fftfreq(count) + np.array([[-0.5], [0.5]]) / count) / doppler).clip(-1, 1))
+    return fading(rng, count, spectrum=(edges[1] - edges[0]) / np.pi * count)
+
+
+def line_of_sight(rng, count):
+    return fading(rng, count, line_of_sight=30)
+
+
+def line_of_sight_with_phases(rng, count):
+    case = line_of_sight(rng, count)
+    return Case(case.alice * turned(rng, count), case.bob * turned(rng, count), case.bound_bits)
+
+
+def short_delay_spread(rng, count):
+    return fading(rng, count, paths(decay_ns=20))
+
+
+def two_paths_amplitudes(rng, count):
+    """A notch moving over the band: many linear modes, but only two degrees of freedom once gain is gone."""
+    case = fading(rng, count, paths(1e9, 400, 2), snr_db=30)
+    return Case(np.abs(case.alice), np.abs(case.bob), case.bound_bits, False)
+
+
+def cheap_radios(rng, count, decay_ns=50):
+    """Each radio adds its own phase, gain and timing error to every sounding."""
+    case = fading(rng, count, paths(decay_ns), snr_db=25)
+    alice, bob = (
+        rows
+        * turned(rng, count)
+        * np.exp(rng.normal(0, 0.2, (count, 1)) + 1j * rng.normal(0, 0.05, (count, 1)) * TONES)
+        for rows in (case.alice, case.bob)
+    )
+    return Case(alice, bob, case.bound_bits)
+
+
+def _joined(first, second):
+    alice, bob = np.concatenate([first.alice, second.alice]), np.concatenate([first.bob, second.bob])
+    return Case(alice, bob, first.bound_bits + second.bound_bits, False)
+
+
+def stops_moving(rng, count):
+    return _joined(fading(rng, count // 5), still(rng, count - count // 5))
+
+
+def loses_its_multipath(rng, count):
+    return _joined(fading(rng, count // 5), fading(rng, count - count // 5, paths(count=1)))
+
+
+def repeats(rng, count, period=None, snr_db=20):
+    """The same channel again and again under fresh noise. Each pass adds only to the SNR."""
+    period = period or count // 4
+    passes = -(-count // period)
+    channel = np.tile(gaussian(rng, period, 300) @ paths(), (passes, 1))[:count]
+    bound = period * shared_bits(passes * mode_snrs(paths(), snr_db))
+    return Case(heard(rng, channel, snr_db), heard(rng, channel, snr_db), bound, False)
+
+
+def close_eve(rng, count, correlation=0.95):
+    channel, other = (gaussian(rng, count, 300) @ paths() for _ in range(2))
+    snrs = mode_snrs(paths(), 20)
+    bound = count * shared_bits(snrs * (1 - correlation**2 * snrs / (1 + snrs)))
+    eve = heard(rng, correlation * channel + np.sqrt(1 - correlation**2) * other)
+    return Case(heard(rng, channel), heard(rng, channel), bound, eve=eve)
+
+
+def close_eve_with_phases(rng, count):
+    case = close_eve(rng, count)
+    alice, bob, eve = (rows * turned(rng, count) for rows in (case.alice, case.bob, case.eve))
+    return Case(alice, bob, case.bound_bits, eve=eve)
+
+
+def three_valued_rssi(rng, count):
+    """Both sides read the same whole number, which mostly stays put. The bound is its entropy rate."""
+    moves = rng.choice([0, 1, 2], count, p=[0.8, 0.1, 0.1])
+    values = np.array([-70.0, -64.0, -55.0])[np.cumsum(moves) % 3]
+    return Case(values, values.copy(), count * -(0.8 * np.log2(0.8) + 0.2 * np.log2(0.1)), False)
+
+
+def few_positions(rng, count, positions=16):
+    """A device that hops between a few fixed places: rich-looking soundings, log2(positions) bits each."""
+    channel = (gaussian(rng, positions, 300) @ paths())[rng.integers(positions, size=count)]
+    places = positions * shared_bits(count * mode_snrs(paths(), 20))
+    return Case(heard(rng, channel), heard(rng, channel), count * np.log2(positions) + places, False)
+
+
+SUITE = [
+    still,
+    still_with_phases,
+    still_with_opposite_phases,
+    still_with_shared_wobble,
+    unrelated,
+    correlated_in_time,
+    oversampled_doppler,
+    line_of_sight,
+    line_of_sight_with_phases,
+    short_delay_spread,
+    two_paths_amplitudes,
+    cheap_radios,
+    stops_moving,
+    loses_its_multipath,
+    repeats,
+    close_eve,
+    close_eve_with_phases,
+    three_valued_rssi,
+    few_positions,
+]
