@@ -63,6 +63,7 @@ class EtsiServer:
         self._worker = ThreadPoolExecutor(1, "etsi")
         self._commit = asyncio.Event()
         self._trouble = ""
+        self._made_when_uniform: int | None = None
 
     def committed(self) -> None:
         self._commit.set()
@@ -117,15 +118,19 @@ class EtsiServer:
 
     def _status(self) -> dict[str, Any]:
         store = self._store
-        own, sources = store.counts().own, {self._origin, *store.sources()}
+        counts, sources = store.counts(), {self._origin}
+        # Listing the sources reads every key, and only a new batch can bring in another source.
+        if counts.made != self._made_when_uniform:
+            sources.update(store.sources())
+            self._made_when_uniform = counts.made if len(sources) == 1 else None
         return {
             "source_KME_ID": f"{store.link}-{store.role}",
             "target_KME_ID": f"{store.link}-{self._peer}",
             "master_SAE_ID": self._options.sae,
             "slave_SAE_ID": self._options.peer_sae,
             "key_size": KEY_BITS,
-            "stored_key_count": own,
-            "max_key_count": max(self._capacity, own),
+            "stored_key_count": counts.own,
+            "max_key_count": max(self._capacity, counts.own),
             "max_key_per_request": MAX_KEYS_PER_REQUEST,
             "max_key_size": KEY_BITS,
             "min_key_size": KEY_BITS,

@@ -4,6 +4,7 @@ import base64
 import shlex
 import shutil
 import subprocess
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 from etsi_qkd_014_client import QKD014Client
@@ -73,6 +74,8 @@ def test_no_key_is_delivered_twice_to_twenty_clients_a_side(lab):
         def attempt():
             code, answer = clients[role].get_key(f"sae-{PEER[role]}", number=2)
             assert code in (200, 503)
+            if code == 503:
+                time.sleep(0.5)  # forty handshakes in a tight loop would leave no core for making keys
             return code == 200 and [(key.key_id, key.key) for key in answer.keys]
 
         return until(attempt, "keys")
@@ -118,6 +121,8 @@ def test_key_files_rotate_together_and_fail_closed(lab):
 
     until(rotated_twice, "three keys in both files")
     assert not {base64.b64decode(line) for line in agreed} & set(lab.keys("alice").values())
+    if shutil.which("wg"):
+        assert subprocess.run(["wg", "pubkey"], input=min(agreed), text=True, capture_output=True).stdout
 
     assert daemons["bob"].stop() == 0
     assert daemons["bob"].errors.strip().endswith("because the daemon is stopping")
@@ -126,14 +131,3 @@ def test_key_files_rotate_together_and_fail_closed(lab):
         until(lambda file=file: file.with_suffix(".psk.seen").read_text() == file.read_text(), "the command")
         assert file.read_text() not in agreed | {files[PEER[role]].read_text()}
         assert not any(line.strip() in daemons[role].errors for line in agreed)
-
-
-def test_a_run_to_a_set_number_of_keys_leaves_one_key_that_wireguard_reads(lab):
-    lab.broker()
-    lab.radio()
-    daemons = [lab.daemon(role, "--keys", 1, "--key-out", lab.folder / f"{role}.psk") for role in PEER]
-    assert [daemon.wait() for daemon in daemons] == [0, 0]
-    line = (lab.folder / "alice.psk").read_text()
-    assert line == (lab.folder / "bob.psk").read_text()
-    if shutil.which("wg"):
-        assert subprocess.run(["wg", "pubkey"], input=line.encode(), capture_output=True).returncode == 0

@@ -93,8 +93,9 @@ async def test_status_counts_only_the_keys_this_side_may_choose(kme, keys):
 
 
 async def test_status_marks_the_simulator_whether_it_runs_now_or_left_keys(kme, stores, batch):
-    stores["bob"].save(Memory(), batch(1, "simulated"))
     alice, bob = await kme(origin="simulated"), await kme("bob")
+    assert (await bob("sae-alice/status"))[1]["status_extension"]["simulated"] is False
+    stores["bob"].save(Memory(), batch(1, "simulated"))
     assert (await alice("sae-bob/status"))[1]["status_extension"]["simulated"] is True
     extension = (await bob("sae-alice/status"))[1]["status_extension"]
     assert extension == {"simulated": True, "sources": ["live", "simulated"]}
