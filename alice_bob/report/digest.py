@@ -75,7 +75,11 @@ class Link:
             self.runs_joined_late += not isinstance(message, m.Start)
             self.calibration.follow(m.Poll(), "alice", None)  # a calibration does not outlast its run
         auditor = self._auditor
-        if block := auditor.follow(heard):
+        try:
+            block = auditor.follow(heard)
+        except RuntimeError:  # an offer's notes end among their departures, which leaves no ledger
+            block = None
+        if block is not None:
             self._add(block)
         self.sequence.add(heard, auditor.state)
         self.calibration.follow(message, sender, auditor.pairing)
@@ -115,11 +119,12 @@ class Link:
             self.reasons[block.reason if known else "other reasons"] += 1
         span = Span(block.soundings, key_bits=block.key_bits)
         if (model := self._auditor.model) is not None:
+            taps = self.settings is not None and self.settings.scheme == "paper"
             span = replace(
                 span,
                 modelled_soundings=block.soundings,
                 modelled_key_bits=block.key_bits,
-                capacity_bits=block.soundings * estimated_capacity_bits(model),
+                capacity_bits=block.soundings * estimated_capacity_bits(model, eigenmodes=not taps),
             )
         self.rates.add(span)
 

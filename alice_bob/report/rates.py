@@ -3,15 +3,28 @@
 from dataclasses import astuple, dataclass
 
 import numpy as np
+from scipy.special import digamma
 
 from proto.features.model import Model
 
 _MOST_SPANS = 240  # a few pixels each
 
 
-def estimated_capacity_bits(model: Model) -> float:
+def estimated_capacity_bits(model: Model, eigenmodes: bool = True) -> float:
     """I(Alice; Bob) a sounding, if the model's real modes are Gaussian and stay as they were calibrated."""
-    return float(-0.5 * np.log2(1 - model.correlation**2).sum() / model.stride)
+    shared = model.correlation**2
+    bits = -0.5 * np.log2(1 - shared).sum()
+    if eigenmodes and model.samples >= 2 * model.modes:
+        # Eigenvalues from a finite sample lie too far apart, which would understate capacity and so flatter
+        # the key rate. A mode feels that in proportion to its share of signal.
+        bits += 0.5 * log_determinant_bias(model.samples, model.modes) * shared.mean()
+    return float(bits / model.stride)
+
+
+def log_determinant_bias(samples: int, size: int) -> float:
+    """By how much log2 det of a Gaussian sample covariance falls short on average (Wishart's law)."""
+    halves = (samples - np.arange(size)) / 2
+    return float((np.log(samples / 2) - digamma(halves)).sum() / np.log(2))
 
 
 @dataclass(frozen=True)

@@ -39,9 +39,9 @@ def link_sections(link: Link, outcome: Outcome | None, eve: Recording | None) ->
                 _attack(outcome.eve.after_charging, outcome.eve_correlation),
             ]
         yield _section("Eve's attack", attacks)
+    yield _section("Message sequence", _sequence(link))
     if link.blocks:
         yield _section("Blocks", _blocks(link))
-    yield _section("Message sequence", _sequence(link))
 
 
 def _section(title: str, content: Content) -> Html:
@@ -160,7 +160,7 @@ def _channels(link: Link, eve: Recording | None) -> Iterator[Html]:
 
 
 def _level(rows: Rows, shaped: bool) -> Floats:
-    """Amplitudes in dB, less the gain of each packet; other values less their mean, as radios differ in it."""
+    """Amplitudes in dB less each packet's gain; other values less their mean, in which radios differ."""
     if shaped:
         return np.asarray(20 * np.log10(np.maximum(unit_power(np.abs(rows)), 10 ** (_DEEPEST_DB / 20))))
     values = np.abs(rows) if np.iscomplexobj(rows) else rows

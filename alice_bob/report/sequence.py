@@ -143,7 +143,8 @@ def _arrow(step: Step, looped: bool) -> Html:
     details += [step.detail] if step.detail else []
     bits = step.disclosed_bits
     cost = tag("em", f" discloses {bits:,} bit{'s' * (bits > 1)}") if bits else None
-    return tag("div", tag("b", step.name), " ", ", ".join(details), cost, class_=f"arrow {step.sender}")
+    text = ", ".join(details) + "," * bool(details and bits)
+    return tag("div", tag("b", step.name), " ", text, cost, class_=f"arrow {step.sender}")
 
 
 def _fold(fold: Fold) -> Html:
