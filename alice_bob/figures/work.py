@@ -49,6 +49,7 @@ def tables(
         "correlation": partial(theory.correlations, effort.correlation_soundings, seed),
     }
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    others = set(multiprocessing.active_children())
     pool = ProcessPoolExecutor(cores, multiprocessing.get_context("spawn"), _start_worker)
     try:
         named = {pool.submit(job): name for name, job in whole.items()}
@@ -62,8 +63,13 @@ def tables(
         yield "rate", [row.result() for row in rows]
     except BrokenProcessPool:
         raise FadekeyError("A worker process died, perhaps for lack of memory.") from None
+    except BaseException:
+        # Shutting down would wait for the jobs under way, which can take a minute.
+        for worker in set(multiprocessing.active_children()) - others:
+            worker.terminate()
+        raise
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown()
 
 
 def _start_worker() -> None:
