@@ -114,10 +114,10 @@ class Choice:
 
 
 def choose(correlation: Floats, rows: int, eve_correlation: float, min_step: Floats | None = None) -> Choice:
-    """Pick modes, levels and width for a block, from each candidate's Alice-Bob correlation, shape (candidates,).
+    """Pick modes, levels and width for a block, from each candidate's Alice-Bob correlation.
 
-    No cell of a mode is narrower than its `min_step`. The expected key is an estimate for planning: the ledger
-    computes the real one.
+    No cell of a mode is narrower than its `min_step`. The expected key is an estimate for planning: the
+    ledger computes the real one.
     """
     correlation = np.asarray(correlation, dtype=np.float64)
     steps = np.zeros(correlation.shape) if min_step is None else np.asarray(min_step, dtype=np.float64)
@@ -153,7 +153,7 @@ def choose(correlation: Floats, rows: int, eve_correlation: float, min_step: Flo
 
 
 def _width_percent(rows: int, sigma: Floats) -> int:
-    """Equally likely cells (100) need the least Rényi margin; even cells leave the fewest planes to be coded."""
+    """Equally likely cells (100) need the least Rényi margin; even ones leave the fewest planes to code."""
     extra = np.interp(math.log10(rows * len(sigma)), [2, 3, 4, 5], [15, 25, 45, 65])
     strength = np.clip(-np.log2(sigma).mean() / 2, 0.4, 1)
     return 100 + 5 * round(float(extra * strength) / 5)
@@ -186,7 +186,7 @@ def _information_bits(sigma: Floats, levels: Ints, width: float) -> Floats:
 
 
 def _margin_bits(values: Ints, width: float, eve_sigma: float) -> Floats:
-    """The least of n·(H − H_α) + α/(α−1)·log2(1/ε), from the Rényi divergence of Gaussians that fine cells give."""
+    """The least n·(H − H_α) + α/(α−1)·log2(1/ε). With fine cells, H_α is a divergence between Gaussians."""
     excess = np.geomspace(1e-3, 1, 48)
     mixed = width**2 + excess * (width**2 - eve_sigma**2)
     nats = np.log(width**2 / mixed) - (1 + excess) * np.log1p(-excess * (1 - eve_sigma**2) / mixed)

@@ -30,7 +30,7 @@ def toeplitz_hash(bits: Bits, seed_bits: Bits, out_bits: int) -> Bits:
     if out_bits == 0:
         return np.zeros(0, dtype=np.uint8)
 
-    # With the input reversed the matrix is Hankel, y[i] = XOR of t[i + j]·x[j]. It is cut into a row of squares.
+    # With the input reversed the matrix is Hankel, y[i] = XOR of t[i + j]·x[j]. It is cut into squares.
     squares = max(1, round(n / max(out_bits, 8 * _GRAIN_BYTES)))
     side = -(-max(out_bits, -(-n // squares)) // 8)
     splits = ((side - 1) // _SQUARE_BYTES).bit_length()
@@ -70,7 +70,7 @@ def _multiply(t: Bytes, x: Bytes, splits: int) -> Bytes:
 
 @kernel()
 def _multiply_small(t: Bytes, x: Bytes, y: Bytes, table: Bytes) -> None:
-    """`table` holds what each value of a byte's low half (rows 0 to 15) and high half (16 to 31) adds to y."""
+    """`table` holds what each value of a byte's low half (rows 0 to 15) and high half adds to y."""
     side = x.shape[1]
     for square in range(len(x)):
         for bit in range(8):

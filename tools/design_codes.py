@@ -101,11 +101,12 @@ def design(length, entropy, seconds):
         start += int(0.3 * (information + np.median(results[..., 0]) - 1.5 * scale - start))
         start = min(start, length - 16)
     after = as_profile(np.mean(centres[len(centres) // 2 :], axis=0))
-    results = np.concatenate([excess(rng, length, levels, start, [before, after], words) for _ in range(12)], 1)
+    trials = [excess(rng, length, levels, start, [before, after], words) for _ in range(12)]
+    results = np.concatenate(trials, axis=1)
     (old, _), (new, fooled) = results.mean(axis=1)
     print(
-        f"{1000 * start // length}: Profile{tuple(after)},  # entropy {information / length:.3f}: {old:.0f} -> "
-        f"{new:.0f} bits, spread {results[1, :, 0].std():.0f}, {fooled:.1%} wrong, {len(centres)} generations",
+        f"{1000 * start // length}: Profile{tuple(after)},  # entropy {information / length:.3f}: "
+        f"{old:.0f} -> {new:.0f} bits, spread {results[1, :, 0].std():.0f}, {fooled:.1%} wrong",
         flush=True,
     )
 

@@ -1,6 +1,7 @@
 """A quasi-cyclic code as a list of edges, and the nested syndromes it gives."""
 
 import heapq
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,10 +11,10 @@ from proto.arrays import Bits, Ints
 
 @dataclass(frozen=True, eq=False)
 class Code:
-    """Layer r is edges bounds[r] to bounds[r + 1]. Its check l adds lane (l + shift) mod lift of each edge's column.
+    """Layer r is edges bounds[r] to bounds[r + 1]. Its check l adds lane l + shift of each edge's column.
 
-    Cutting a layer in two discloses `lift` more bits and leaves the edges as they are, which is what nests the
-    syndromes.
+    Cutting a layer in two discloses `lift` more bits and leaves the edges as they are, which is what nests
+    the syndromes.
     """
 
     length: int  # bits in a word
@@ -49,9 +50,8 @@ class Code:
         return self._accumulate(padded[self.positions])
 
     def cuts(self, count: int) -> Ints:
-        """The first `count` places to cut, each the middle of the longest layer left. Fewer if none is left."""
-        bounds = self.bounds.tolist()
-        longest = [(start - end, start) for start, end in zip(bounds, bounds[1:], strict=False)]
+        """The first `count` places to cut, each the middle of the longest layer. Fewer if they run out."""
+        longest = [(start - end, start) for start, end in itertools.pairwise(self.bounds.tolist())]
         heapq.heapify(longest)
         cuts: list[int] = []
         while len(cuts) < count and longest[0][0] < -1:
@@ -63,7 +63,7 @@ class Code:
         return np.array(cuts, dtype=np.int64)
 
     def solve(self, parity: Bits, free_bits: Bits) -> Bits:
-        """The word with these `free_positions` and this running parity at `bounds`, shape (layers + 1, lift)."""
+        """The word with these free bits and this running parity at `bounds`, shape (layers + 1, lift)."""
         padded = np.zeros(self.positions.size, dtype=np.uint8)
         padded[self.free_positions] = free_bits
         blocks = padded[self.positions]

@@ -19,7 +19,7 @@ _SUREST_PRIOR = 1e9
 
 
 class Decoder:
-    """Decodes one word. Messages persist between runs, so more syndrome bits resume where the last run stopped."""
+    """Decodes one word. Messages persist, so a run on a longer syndrome resumes where the last stopped."""
 
     def __init__(self, code: Code, ratios: Floats) -> None:
         """`ratios` is each bit's P(0)/P(1), shape (code.length,)."""
@@ -33,9 +33,9 @@ class Decoder:
         self._scratch = _aligned(3 * int(np.diff(code.bounds).max()))
 
     def run(self, bounds: Ints, syndrome: Bits, iterations: int, patience: int) -> tuple[bool, int]:
-        """Iterate until the syndrome, shape (layers, lift), is met or `patience` iterations bring no progress.
+        """Iterate until the syndrome, shape (layers, lift), is met or progress stops for `patience`.
 
-        `bounds` are the code's own or a refinement of them. Returns whether it is met, and the iterations used.
+        `bounds` are the code's own, with any cuts. Returns whether it is met, and the iterations used.
         """
         code = self._code
         sizes = bounds[1:] - bounds[:-1]
@@ -102,8 +102,8 @@ def _iterate(
 ) -> int:
     """Returns the iterations used, negated if the syndrome is not met.
 
-    `rotated` holds each column twice over, as its last layer saw it (shifted by `frames`), so that any rotation
-    is one unaligned load.
+    `rotated` holds each column twice over, as its last layer saw it (shifted by `frames`), so that any
+    rotation is one unaligned load.
     """
     zero, one = splat(0.0), splat(1.0)
     ceiling, floor = splat(_SUREST_BIT), splat(1 / _SUREST_BIT)

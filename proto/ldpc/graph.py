@@ -80,7 +80,7 @@ def build(length: int, syndrome_bits: int, profile: Profile) -> Code:
 
 
 def _deal(stream: int, layers: int, count: int) -> Ints:
-    """`count` layer numbers, in shuffled rounds, so that every layer gets its share of each kind of column."""
+    """`count` layer numbers, in shuffled rounds, so that each layer gets its share of every kind."""
     if not count:
         return np.zeros(0, dtype=np.int64)
     keys = words(stream, np.arange(-(-count // layers) * layers)).reshape(-1, layers)
@@ -88,7 +88,7 @@ def _deal(stream: int, layers: int, count: int) -> Ints:
 
 
 def _by_layer(rows: Ints) -> tuple[Ints, Ints]:
-    """Edges grouped by layer, dealt alternately to its front and back so that its halves are alike; and bounds."""
+    """Edges by layer, dealt in turn to its front and back so that its halves are alike; and the bounds."""
     placed = np.flatnonzero(rows >= 0)
     placed = placed[rows[placed].argsort(kind="stable")]
     layer = rows[placed]
@@ -111,7 +111,7 @@ def _scatter(size: int) -> Ints:
 def _place(
     columns: Ints, rows: Ints, shifts: Ints, fixed: int, core_end: int, lift: int, effort: int, tables: Ints
 ) -> None:
-    """Progressive edge growth with bounded search: each edge takes the farthest check among the next few layers.
+    """Bounded progressive edge growth: each edge takes the farthest check among the next few layers.
 
     `rows` comes in as the layers on offer and leaves as those taken, with −1 where an edge found none.
     `tables` is working space, filled with −1.
@@ -119,7 +119,7 @@ def _place(
     row_head, row_next, column_head, column_next = tables[0], tables[1], tables[2], tables[3]
     distance, queue, taken = tables[4], tables[5], tables[6]
     mask = lift - 1
-    # Distances are stored above a base that falls for each new column, which makes all older ones read as far.
+    # Distances are stored above a base that falls for each new column, so older ones read as far.
     base = _FAR * (len(rows) + 1)
     for check in range(len(distance)):
         distance[check] = base

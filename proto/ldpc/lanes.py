@@ -1,7 +1,7 @@
 """A Numba type for sixteen float32 lanes.
 
-LLVM's loop vectorizer gives up on loops this short, so the decoder names its vectors itself. The operations are
-plain LLVM IR, which each processor lowers to the widest registers it has.
+LLVM's loop vectorizer gives up on loops this short, so the decoder names its vectors itself. The operations
+are plain LLVM IR, which each processor lowers to the widest registers it has.
 
 Numba's cache does not watch this file: after changing it, delete `__pycache__`.
 """

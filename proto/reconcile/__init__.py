@@ -1,4 +1,4 @@
-"""Rate-adaptive multi-stage reconciliation: Bob asks, Alice answers. docs/reconciliation.md has the format."""
+"""Rate-adaptive multi-stage reconciliation: Bob asks, Alice answers. See docs/reconciliation.md."""
 
 from proto.reconcile.belief import Belief
 from proto.reconcile.eve import overhear

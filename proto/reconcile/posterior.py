@@ -54,7 +54,7 @@ class Plane:
         return self.infer()
 
     def infer(self, extrinsic: Singles | None = None) -> tuple[Floats, Floats]:
-        """Each bit's P(0)/P(1) given what a code says of the others; and P(δ, all that), shape (rows, grid)."""
+        """Each bit's P(0)/P(1) given a code's word on the others; and P(δ, all that), (rows, grid)."""
         rows, modes = self.masses.shape[:2]
         ones = np.full((rows, modes), 0.5)
         if extrinsic is not None:
@@ -151,7 +151,7 @@ class Posterior:
         return Plane(masses, prior / prior.sum(), self.quantizer.depths > self.planes)
 
     def refit(self) -> "Posterior":
-        """With the noise and outliers that best explain the known planes, where the belief plainly does not."""
+        """With the noise scale and outlier rate that best explain the known planes."""
         sample = self.sample(3_000 if self.drift.any() else 8_000)
 
         def moved(posterior: Posterior, at: tuple[int, int]) -> Posterior:

@@ -1,6 +1,6 @@
 """Bob's side: he decodes plane by plane from the lowest, asking for as little as he can.
 
-Only the requests' meaning is shared with Alice. When and how much to ask is his own affair, and may use floats.
+Only the requests' meaning is shared with Alice. When and how much to ask is his affair, and may use floats.
 """
 
 import math
@@ -35,7 +35,7 @@ _FIRST_MARGIN, _STEP = 0.3, 1.2
 
 
 class Receiver:
-    """Recovers one block. Call `request` and `feed` in turn until `request` returns None, then read `symbols`.
+    """Recovers one block. Call `request` and `feed` in turn until there is no request, then read `symbols`.
 
     The decoding happens inside `request`. `symbols` stays None if Bob gives up.
     """
@@ -97,12 +97,12 @@ class Receiver:
             self.symbols = symbols
 
     def _plan(self) -> tuple[int, Plane | None, float]:
-        """How many planes to fetch outright; then the likelihoods and entropy of the next, if there is one."""
+        """How many planes to fetch outright; then the likelihoods and entropy of the next, if any."""
         posterior, lengths = self._posterior, self._cursor.lengths
         for index in range(posterior.planes, len(lengths) if self._spare_requests > 0 else 0):
             length = lengths[index]
             if index > posterior.planes or index == 0:
-                # Would it pay even with every phase known? That is quick to tell, and rules out the low planes.
+                # Would it pay even with every phase known? That is quick to tell, and rules out low planes.
                 sample = posterior.sample(1500)
                 sample = replace(sample, drift=np.zeros(sample.mean.shape)).imagine(index)
                 rough_bits = sample.next_plane().entropy_bits() * len(posterior.mean) / len(sample.mean)

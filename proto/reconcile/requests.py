@@ -33,7 +33,7 @@ class Part:
 
 
 class Cursor:
-    """How far a block's disclosure has come. Alice, Bob and Eve each keep one, moved by the requests alone."""
+    """How far disclosure has come. Alice, Bob and Eve each keep one, moved by the requests alone."""
 
     def __init__(self, quantizer: Quantizer, rows: int) -> None:
         depths = quantizer.depths
@@ -46,7 +46,7 @@ class Cursor:
         self._checking = False
 
     def open(self, plain: int, syndrome_bits: float) -> Bits:
-        """Ask for the next `plain` planes outright and, unless it is 0, about that syndrome of the one after."""
+        """Ask for `plain` planes outright and, unless it is 0, about that syndrome of the one after."""
         text = _OPEN + _gamma(plain + 1)
         if self.planes + plain < len(self.lengths):
             step, most = _sizes(self.lengths[self.planes + plain])

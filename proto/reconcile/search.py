@@ -1,5 +1,5 @@
-"""The top planes hold a few dozen bits in all, too few for a sparse code. Here they are decoded together, from
-the digest of all symbols, by ordered statistics."""
+"""The top planes hold a few dozen bits in all, too few for a sparse code. Here they are decoded together,
+from the digest of all symbols, by ordered statistics."""
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Search:
         self._chances = chances[self._positions, ranks]
 
     def errors_beyond(self, bits: int) -> float:
-        """The errors to expect outside the changes that a digest of `bits` bits solves for. Two can be found."""
+        """The errors to expect outside the changes that such a digest solves for. Two can be found."""
         return self._errors - float(self._chances[:bits].sum())
 
     def find(self, check: Bits) -> tuple[Ints, float]:
