@@ -1,7 +1,7 @@
 """The LDPC decoder beside PyPI's `ldpc`, on one core: python benchmarks/decoder.py
 
-Both get the same rate-½ matrix, the same noisy words at Eb/N0 = 2 dB and the same iteration limit. Our time covers
-everything from log-likelihood ratios to bits. The peer's covers `decode` alone, without loading its priors.
+Both get the same rate-½ matrix, the same noisy words at Eb/N0 = 2 dB and the same iteration limit. Our time
+covers everything from log-likelihood ratios to bits. The peer's covers `decode` alone, without its priors.
 """
 
 import argparse
