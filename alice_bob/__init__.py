@@ -1,4 +1,4 @@
-"""Shared secret keys from reciprocal radio fading. The names here are the supported API: see docs/python.md."""
+"""Shared secret keys from reciprocal radio fading. These names are the supported API (docs/python.md)."""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -7,11 +7,19 @@ from alice_bob.errors import FadekeyError, InputError, NoKeyError
 
 if TYPE_CHECKING:
     from alice_bob.distillation import Distillation, distill
+    from alice_bob.party import Batch, Party
+    from alice_bob.store import Key
 
-__all__ = ["Distillation", "FadekeyError", "InputError", "NoKeyError", "distill"]
+__all__ = ["Batch", "Distillation", "FadekeyError", "InputError", "Key", "NoKeyError", "Party", "distill"]
 
 # Imported on first use, so that the command line starts without NumPy.
-_HOMES = {"Distillation": "distillation", "distill": "distillation"}
+_HOMES = {
+    "Batch": "party",
+    "Distillation": "distillation",
+    "Key": "store",
+    "Party": "party",
+    "distill": "distillation",
+}
 
 
 def __getattr__(name: str) -> Any:

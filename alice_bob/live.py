@@ -54,7 +54,8 @@ class View:
                 row.append(f" {state} ", "bold reverse" if state == current else "dim")
             rows.append(row)
         key, elapsed = self._ledger["key"], time.monotonic() - self._since
-        rate = f"{key:,} key bits: {key / max(self._soundings, 1):.1f} a sounding, {key / max(elapsed, 1):,.0f} a second"
+        each = key / max(self._soundings, 1)
+        rate = f"{key:,} key bits: {each:.1f} a sounding, {key / max(elapsed, 1):,.0f} a second"
         body = Group(
             *rows,
             Text(f"\n{rate}\n", "bold"),

@@ -218,7 +218,8 @@ class Store:
     def spend(self, source: str, position: int) -> None:
         with self._transaction(write=True) as db:
             db.execute(
-                "INSERT INTO cursors VALUES (?, ?) ON CONFLICT DO UPDATE SET position = max(position, excluded.position)",
+                "INSERT INTO cursors VALUES (?, ?) "
+                "ON CONFLICT (source) DO UPDATE SET position = max(position, excluded.position)",
                 (source, position),
             )
 

@@ -183,7 +183,7 @@ class AliceRun(Run):
             return
         message = write_model(finding.model, self._pairing)
         model = read_model(message, self._pairing)
-        self._planner = Planner(model, self.side.settings, self._repeats)
+        self._planner = Planner(model, self.side.settings, self._repeats, self._calibration.alice[1])
         self._repeats.begin(model, [alice for alice, _ in self._calibration.stretches()])
         self.announce(model, self._pairing)
         self._stock = yield from self._ask(message, m.Stock)
@@ -198,7 +198,9 @@ class AliceRun(Run):
             ours = m.Calibrate(stamps=m.to_steps(stamps), soundings=m.pack(rows), since=since, ended=False)
             theirs = yield from self._ask(ours, m.Calibrate)
             bob = m.unpack(theirs.soundings, (len(theirs.stamps), len(pairing.tones)), pairing.is_complex)
-            self._calibration.add((stamps, rows), (m.from_steps(theirs.stamps), bob), since)
+            sent = m.unpack(ours.soundings, rows.shape, pairing.is_complex)  # rounded, as Bob has them
+            self._calibration.add((stamps, sent), (m.from_steps(theirs.stamps), bob), since)
+            self._repeats.recent.add(rows)
             self.side.tally.soundings += len(stamps)
             self.side.tally.calibration_soundings += len(stamps)
             count, self._bob_ended = count - size, theirs.ended
@@ -207,6 +209,17 @@ class AliceRun(Run):
         side, schedule = self.side, self._schedule
         self._calibration.align()
         stretches = self._calibration.stretches()
+        if (
+            len(self._pairing.tones) > 1
+            and stretches
+            and all(np.array_equal(*stretch) for stretch in stretches)
+        ):
+            return Finding(
+                None,
+                0.0,
+                0.0,
+                "the two sides' soundings are identical, noise and all, so they are one radio's",
+            )
         if schedule.published:
             model = None
             if stretches and side.published is not None:
@@ -243,7 +256,9 @@ class AliceRun(Run):
         return np.concatenate(parts)
 
     def _block(self, planner: Planner) -> Script[None]:
-        soundings = yield from self._sound(self._schedule.block(planner.extractor.warm_up, self._left))
+        soundings = yield from self._sound(
+            self._schedule.block(planner.extractor.warm_up, self._left, 8 * KEY_BYTES * self._room)
+        )
         if not len(soundings):
             return
         plan = planner.plan(soundings)

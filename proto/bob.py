@@ -15,6 +15,7 @@ from proto.health.check import Health
 from proto.listener import Listener, Opened
 from proto.pairing import Pairing, Unpairable
 from proto.run import Run, Side
+from proto.settings import MAX_BLOCK
 
 Answer = Generator[None, None, m.Message]
 
@@ -57,7 +58,7 @@ class BobRun(Run):
             case m.Model():
                 listener.pairing.offset, listener.pairing.tolerance = message.offset, message.tolerance
                 model = listener.adopt(message)
-                self._health = Health(model)
+                self._health = Health(model, listener.calibration.alice[1])
                 self.announce(model, listener.pairing)
                 return self._stock()
             case m.Sound():
@@ -139,7 +140,8 @@ class BobRun(Run):
         alice = listener.read_calibration(theirs)
         stamps, rows = yield from self._take(listener, alice[0], listener.slack(alice[0]))
         # A side that sounds far more often than the other still answers within a frame's size.
-        stamps, rows = stamps[: 4 * len(alice[0])][: m.MAX_BLOCK], rows[: 4 * len(alice[0])][: m.MAX_BLOCK]
+        most = min(4 * len(alice[0]), MAX_BLOCK)
+        stamps, rows = stamps[:most], rows[:most]
         listener.calibration.add(alice, (stamps, rows), theirs.since)
         self.side.tally.soundings += len(alice[0])
         self.side.tally.calibration_soundings += len(alice[0])

@@ -36,21 +36,16 @@ class Notes:
     @classmethod
     def decode(cls, bits: Bits, modes: int, segments: int) -> "Notes":
         stream = map(int, bits)
-        try:
-            common = _read_signed(stream)
-            departures = (
-                tuple(_read_signed(stream) for _ in range(modes)) if _read(stream, 1) else (0,) * modes
-            )
-            mask = np.ones(segments, dtype=bool)
-            if _read(stream, 1):
-                keyed, done = _read(stream, 1), 0
-                while done < segments:
-                    run = _read_golomb(stream, _RUN_ORDER) + 1
-                    mask[done : done + run] = keyed
-                    keyed, done = 1 - keyed, done + run
-            shortfall = _read_golomb(stream, _SHORTFALL_ORDER) * SHORTFALL_UNIT
-        except StopIteration:
-            raise PeerError("the block's notes are cut short") from None
+        common = _read_signed(stream)
+        departures = tuple(_read_signed(stream) for _ in range(modes)) if _read(stream, 1) else (0,) * modes
+        mask = np.ones(segments, dtype=bool)
+        if _read(stream, 1):
+            keyed, done = _read(stream, 1), 0
+            while done < segments:
+                run = _read_golomb(stream, _RUN_ORDER) + 1
+                mask[done : done + run] = keyed
+                keyed, done = 1 - keyed, done + run
+        shortfall = _read_golomb(stream, _SHORTFALL_ORDER) * SHORTFALL_UNIT
         if next(stream, None) is not None or max(map(abs, (common, *departures))) > MAX_STEP:
             raise PeerError("the block's notes are malformed")
         return cls(Spread(common, departures), mask, shortfall)
@@ -69,13 +64,15 @@ def _signed(number: int) -> str:
 def _read(stream: Iterator[int], count: int) -> int:
     value = 0
     for _ in range(count):
-        value = 2 * value + next(stream)
+        if (bit := next(stream, None)) is None:
+            raise PeerError("the block's notes are cut short")
+        value = 2 * value + bit
     return value
 
 
 def _read_golomb(stream: Iterator[int], order: int) -> int:
     for zeros in range(_LONGEST_PREFIX):
-        if next(stream):
+        if _read(stream, 1):
             return (1 << (zeros + order)) + _read(stream, zeros + order) - (1 << order)
     raise PeerError("the block's notes are malformed")
 

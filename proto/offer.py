@@ -11,6 +11,7 @@ from proto.errors import PeerError
 from proto.features.model import Extractor, Model
 from proto.health.allowance import estimation_bits, shape_bits
 from proto.health.check import Block, Health, lattice_shortfall
+from proto.health.copies import RECENT_SOUNDINGS, copy_shortfall
 from proto.health.repeats import Repeats
 from proto.health.spread import Spread, lively_segments, measure_spread, segment_rows
 from proto.health.turning import turning_bits
@@ -45,16 +46,20 @@ class Plan:
 class Planner:
     """Alice's side. All that she decides from the block's values goes into the notes, which are charged."""
 
-    def __init__(self, model: Model, settings: Settings, repeats: Repeats) -> None:
+    def __init__(self, model: Model, settings: Settings, repeats: Repeats, calibration: Rows) -> None:
         self.model, self._settings, self._repeats = model, settings, repeats
         self.extractor = Extractor(model)
-        self.health = Health(model)
+        self.health = Health(model, calibration)
+        self._past = repeats.recent.values(model).astype(np.float32)
 
     def plan(self, soundings: Rows) -> Plan | str:
         """The offer to make, or the reason to make none."""
         model, settings = self.model, self._settings
         features = self.extractor.push(soundings)
         repeated = self._repeats.find(soundings, features.sliding)
+        past = self._past
+        self._past = np.concatenate([past, features.values], dtype=np.float32)[-RECENT_SOUNDINGS:]
+        self._repeats.recent.add(soundings)
         rows, size = len(features.values), segment_rows(model.modes)
         if rows < _FEWEST_ROWS:
             return SHORT
@@ -88,7 +93,11 @@ class Planner:
             limit = _MISFIT_BITS + _MISFIT_SHARE * verdict.entropy_bits
             if verdict.dependence_bits > limit or any(spread.departures):
                 return MISFIT
-        shortfall = max(verdict.shortfall_bits, lattice_shortfall(model, block, features, symbols))
+        shortfall = max(
+            verdict.shortfall_bits,
+            lattice_shortfall(model, block, features, symbols),
+            copy_shortfall(block, past, features.values, symbols),
+        )
         shortfall += turning_bits(model, block, soundings, features.values)
         if shortfall - verdict.spread_bits > 1.2 * expected:
             return PREDICTABLE

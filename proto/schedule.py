@@ -10,21 +10,24 @@ from proto.settings import MAX_BLOCK, MIN_BLOCK, Settings
 
 PUBLISHED_CALIBRATION = 10  # enough to measure power and noise, and to see a phase offset
 FIRST_CALIBRATION = 48  # under five seconds of the reference channel
-_SLOW_CALIBRATION = 192  # a channel with memory needs this many before its model is worth using
+_THOROUGH_CALIBRATION = 192  # a slow or weak channel needs this many before its model is worth using
 _LONGEST_SEARCH = 384  # soundings spent on finding any model at all, before resting
 _MOST_CALIBRATION = 768
 _REPAIR = 64  # soundings added after a block that disappoints
-_POOR = 0.4  # of the expected key
+_POOR, _GOOD = 0.25, 0.8  # of the expected key
+_CHANCE_BITS = 100  # by which a short block may miss its expected key
 _FIRST_KEY_BITS = 300
 
 
 class Schedule:
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
+        self._fixed = bool(settings.block) or settings.scheme == "paper"
         self.published = settings.model == "paper"
         self.searches_failed = 0
         self.barren = 0  # soundings since the last key
-        self._block = self._longest = self._stride = 0
+        self._block = self._first = self._fair = self._longest = self._stride = 0
+        self._rate = 1.0
         self._used = self._since_calibration = self._repairs = 0
         self._poor = False
 
@@ -32,9 +35,10 @@ class Schedule:
         """Further soundings to calibrate on at once, given `held` so far and `left` in the source."""
         if finding.model is None:
             return max(held, FIRST_CALIBRATION - held) if 2 * held <= _LONGEST_SEARCH else 0
-        wanted = _LONGEST_SEARCH if finding.model.stride * 48 > held else _SLOW_CALIBRATION
-        slow = finding.memory > 0.5 and 2 * held <= wanted
-        return held if slow and (left is None or left > 8 * held) else 0
+        slow = finding.memory > 0.5
+        weak = 0 < finding.bits_per_sounding * held < _FIRST_KEY_BITS
+        wanted = _LONGEST_SEARCH if finding.model.stride * FIRST_CALIBRATION > held else _THOROUGH_CALIBRATION
+        return held if (slow or weak) and 2 * held <= wanted and (left is None or left > 8 * held) else 0
 
     def calibrated(self, model: Model | None) -> None:
         self._since_calibration, self._poor = 0, False
@@ -42,26 +46,30 @@ class Schedule:
         if model is None:
             return
         self._longest, self._stride = longest_block(model, self._settings), model.stride
-        if self._settings.block or self._settings.scheme == "paper":
-            self._block = self._longest
-            return
-        # The shortest block that gives a key, and wastes at most half of what its soundings could give.
-        best, size = expected_bits_per_sounding(model, self._settings), MIN_BLOCK
-        while size < self._longest:
+        self._rate = max(expected_bits_per_sounding(model, self._settings), 1e-3)
+        self._first, self._fair = (self._shortest(model, share) for share in (0.5, 0.85))
+        self._block = min(self._longest, max(self._fair, self._block) if self._used else self._first)
+
+    def _shortest(self, model: Model, share: float) -> int:
+        """The shortest block that gives a key, at this share of the best rate."""
+        size = MIN_BLOCK
+        while size < self._longest and not self._fixed:
             rate = expected_bits_per_sounding(model, self._settings, size)
-            if rate * size >= _FIRST_KEY_BITS and rate >= best / 2:
-                break
+            if rate * size >= _FIRST_KEY_BITS and rate >= share * self._rate:
+                return size
             size *= 2
-        self._block = min(self._longest, size if self._repairs else max(size, self._block))
+        return self._longest
 
     def rest(self) -> int:
         """Soundings to let pass after a search that found nothing."""
         return min(self.searches_failed - 1, 4) * _LONGEST_SEARCH
 
-    def block(self, warm_up: int, left: int | None) -> int:
-        size = max(self._stride, self._block // self._stride * self._stride)
-        if self._settings.block or self._settings.scheme == "paper":
-            return size
+    def block(self, warm_up: int, left: int | None, room_bits: int) -> int:
+        if self._fixed:
+            return self._longest
+        # No longer than it takes to fill the store.
+        size = min(self._block, max(self._first, int(1.3 * room_bits / self._rate)))
+        size = max(1, size // self._stride) * self._stride
         # A stub left at a recording's end would not pay for itself.
         return min(MAX_BLOCK, left if left is not None and left < 1.5 * size + warm_up else size + warm_up)
 
@@ -70,23 +78,28 @@ class Schedule:
         self._used += soundings
         self._since_calibration += soundings
         self.barren = 0 if key_bits else self.barren + soundings
-        self._poor = expected_bits is None or key_bits < _POOR * expected_bits - 100
         if self._settings.scheme == "paper":
-            self._poor = False
-        if not self._poor:
+            return
+        self._poor = expected_bits is None or key_bits < _POOR * expected_bits - _CHANCE_BITS
+        if key_bits and not self._poor:
             self._repairs = 0
+        # A block that falls short has often straddled a change, which a longer one would do more often.
+        if expected_bits is not None and key_bits >= _GOOD * expected_bits - _CHANCE_BITS:
             self._block = min(self._longest, 2 * self._block)
+        else:
+            self._block = max(self._fair, self._block // 2)
 
     def misfit(self) -> None:
-        self.published, self._poor, self._since_calibration = False, True, MAX_BLOCK
+        self.published = False
 
     def recalibration(self, held: int, left: int | None) -> tuple[int, int]:
         """How many soundings to calibrate on before the next block, and how many of the old to keep."""
-        if self._poor and self._since_calibration >= _REPAIR << min(self._repairs, 6):
-            if left is not None and left < 3 * _REPAIR:
+        if self._poor and self._since_calibration >= 2 * _REPAIR << min(self._repairs, 5):
+            if left is not None and left < 4 * _REPAIR:
                 return 0, held
             self._repairs += 1
-            keep = min(held, _LONGEST_SEARCH) if self._repairs == 1 and held > PUBLISHED_CALIBRATION else 0
+            # First add to what is known. If that does not help, the channel is no longer the same.
+            keep = min(held, _LONGEST_SEARCH) if self._repairs == 1 and not self.published else 0
             self.published = False
             return _REPAIR, keep
         # The loss from estimation falls as 1/held, so the best calibration grows as the root of the run.

@@ -168,6 +168,16 @@ def three_valued_rssi(rng, count):
     return Case(values, values.copy(), count * -(0.8 * np.log2(0.8) + 0.2 * np.log2(0.1)), False)
 
 
+def one_spinning_path(rng, count):
+    """Only one angle changes, but its harmonics fill many modes. The bound is what that angle can carry."""
+    harmonics, basis = np.arange(1, 7), gaussian(rng, 6, 300) @ paths() / np.sqrt(6)
+    channel = turned(rng, count) ** harmonics @ basis
+    # Where the curve is longest the angle is read best, with the noise's deviation over the curve's speed.
+    deviation = 0.1 / np.sqrt(2) / np.linalg.norm(harmonics[:, None] * basis, 2) / np.sqrt(6)
+    bound = count * np.log2(2 * np.pi / (deviation * np.sqrt(4 * np.pi * np.e)))
+    return Case(heard(rng, channel), heard(rng, channel), bound, False)
+
+
 def few_positions(rng, count, positions=16):
     """A device that hops between a few fixed places: rich-looking soundings, log2(positions) bits each."""
     channel = (gaussian(rng, positions, 300) @ paths())[rng.integers(positions, size=count)]
@@ -194,5 +204,6 @@ SUITE = [
     close_eve,
     close_eve_with_phases,
     three_valued_rssi,
+    one_spinning_path,
     few_positions,
 ]

@@ -11,7 +11,7 @@ import sys
 import threading
 import time
 
-PATIENCE_S = 90  # generous: the first test on a machine also compiles the kernels
+PATIENCE_S = 60  # generous: the first test on a machine also compiles the kernels
 COMMAND = [sys.executable, "-m", "alice_bob"]
 MOSQUITTO = shutil.which("mosquitto", path=os.environ.get("PATH", "") + os.pathsep + "/usr/sbin")
 

@@ -20,6 +20,7 @@ from alice_bob.service import serve, together
 from alice_bob.summary import eve_text, ledger_lines
 from proto.eve.attack import Attack, Guess, expected_symbol_errors
 from proto.eve.audit import Audited, Auditor
+from proto.eve.turns import Turns
 from proto.eve.wiretap import Heard, Wiretap
 
 _MOST_BACKLOG_BYTES = 30_000_000  # of messages awaiting the attack; past that she waits for the next run
@@ -81,7 +82,7 @@ def _log_file(path: Path) -> TextIO:
 class _Eve:
     def __init__(self, log: TextIO, view: View, source: Source | None, as_json: bool) -> None:
         self._log, self._view, self._attacking, self._as_json = log, view, source is not None, as_json
-        self._wiretap, self._auditor = Wiretap(), Auditor()
+        self._wiretap, self._turns, self._auditor = Wiretap(), Turns(), Auditor()
         self._backlog: asyncio.Queue[Heard] = asyncio.Queue()
         self._backlog_bytes, self._behind = 0, False
         self._counts = dict.fromkeys(
@@ -100,8 +101,11 @@ class _Eve:
             raise FadekeyError(f"{self._log.name} cannot be written: {error.strerror}.") from None
         self._counts["messages"] += 1
         self._counts["bytes"] += len(payload)
-        if heard is None or not heard.in_run:
-            return
+        if heard is not None and heard.in_run:
+            for admitted in self._turns.admit(heard):
+                self._follow(admitted)
+
+    def _follow(self, heard: Heard) -> None:
         if block := self._auditor.follow(heard):
             self._block(block)
         self._view.states["link"] = self._auditor.state

@@ -18,14 +18,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="list: ids and fingerprints; export: print every key and keep it; take: print a key and delete it",
     )
     add("--state-dir", type=Path, required=True, metavar="DIR", help="the daemon's state directory")
+    add("--own", action="store_true", help="take only this side's half, which the peer then takes by --id")
     which = parser.add_mutually_exclusive_group()
     which.add_argument("--count", type=int, metavar="N", help="take this many of the oldest (default 1)")
     which.add_argument("--id", action="append", metavar="UUID", help="take the key that the peer took")
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.action != "take" and (args.id or args.count is not None):
-        raise InputError("--count and --id go with `keys take`.")
+    if args.action != "take" and (args.id or args.own or args.count is not None):
+        raise InputError("--count, --id and --own go with `keys take`.")
     if args.count is not None and not 1 <= args.count <= 10**9:
         raise InputError("--count must be from 1 to 1,000,000,000.")
     with Store(args.state_dir) as store:
@@ -40,12 +41,14 @@ def run(args: argparse.Namespace) -> None:
 
 def _take(store: Store, args: argparse.Namespace) -> list[Key]:
     if args.id:
-        if keys := store.take_ids([key_id.lower() for key_id in args.id if key_id.isascii()] or [""]):
+        if keys := store.take_ids([key_id.lower() if key_id.isascii() else "" for key_id in args.id]):
             return keys
         raise InputError("No key was taken: an id is unknown, already taken, or given twice.")
-    if keys := store.take(args.count or 1):
+    if keys := store.take(args.count or 1, store.role if args.own else None):
         return keys
-    raise NoKeyError(f"No key was taken: the store holds only {store.counts().held:,}.")
+    counts = store.counts()
+    held = f"{counts.own:,} of this side's own" if args.own else f"{counts.held:,}"
+    raise NoKeyError(f"No key was taken: the store holds only {held}.")
 
 
 def _list(key: Key, as_json: bool) -> None:

@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 MAX_QUEUED = 2048  # messages waiting in each direction; more are dropped
 _KEEPALIVE_S = 10
 _TIMEOUT_S = 5.0
+_LEAVING_S = 1.0
 _CREDENTIALS_REFUSED = (4, 5, 134, 135)  # as MQTT 3.1.1 numbers them, and as paho translates them
 
 # aiomqtt would log a line for each message that a flood makes it drop, and a traceback for a lost socket.
@@ -60,6 +61,7 @@ class Connection:
             try:
                 await self._session(backoff)
             except aiomqtt.MqttError as error:
+                _honour_cancellation()
                 self.connected.clear()
                 refusal = self._refusal(error)
                 if refusal and not self._ever_connected:
@@ -105,14 +107,17 @@ class Connection:
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
         async with contextlib.AsyncExitStack() as stack:
+            # Shielded, because aiomqtt leaves its socket open if it is cancelled while connecting.
+            connecting = asyncio.ensure_future(client.__aenter__())
+            stack.push_async_callback(_disconnect, client, connecting)
             try:
-                await client.__aenter__()
+                await asyncio.shield(connecting)
             except aiomqtt.MqttError as error:
                 if isinstance(error.__context__, TimeoutError) and "Operation" in str(error):
                     raise _Unanswered from None
                 raise
-            stack.push_async_callback(_disconnect, client)
             granted = await client.subscribe([(f"fadekey/{link}/#", 0) for link in self._handlers])
+            _honour_cancellation()
             if any(getattr(code, "value", code) == 0x80 for code in granted):
                 raise _SubscriptionRefused
             backoff.succeeded(f"the broker at {options.address} is reached")
@@ -130,6 +135,14 @@ class Connection:
     async def _write(self, client: aiomqtt.Client) -> None:
         while True:
             await client.publish(*await self._outbox.get())
+            _honour_cancellation()
+
+
+def _honour_cancellation() -> None:
+    """aiomqtt waits with `asyncio.wait_for`, which on Python 3.11 drops a cancellation that meets a result."""
+    task = asyncio.current_task()
+    if task is not None and task.cancelling():
+        raise asyncio.CancelledError
 
 
 class _SubscriptionRefused(aiomqtt.MqttError):
@@ -140,8 +153,11 @@ class _Unanswered(aiomqtt.MqttError):
     """The socket opened, but no CONNACK came."""
 
 
-async def _disconnect(client: aiomqtt.Client) -> None:
+async def _disconnect(client: aiomqtt.Client, connecting: asyncio.Future[aiomqtt.Client]) -> None:
     """Leave, without letting a dead socket's error hide why."""
     with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
-        async with asyncio.timeout(1):
+        async with asyncio.timeout(_LEAVING_S):
+            await connecting
+    with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
+        async with asyncio.timeout(_LEAVING_S):
             await client.__aexit__(None, None, None)

@@ -30,6 +30,10 @@ from proto.wire import Dropped, Frame
 
 log = logging.getLogger(__name__)
 
+UNAUTHENTICATED = (
+    "there is no pre-shared key (--psk-file), so anyone on the broker can interfere with the exchange "
+    "or pose as the peer"
+)
 DEFAULT_CAPACITY = 100_000
 MIN_PSK_BYTES = 16
 MAX_INBOX_FRAMES = 256
@@ -132,7 +136,8 @@ class Link:
             elif topic == traffic.topic(self.name, self.role):
                 self._packet_limit.echoed(payload)
             elif topic == traffic.claim_topic(self.name, self.role) and self._claimant is not None:
-                if objection := self._claimant.receive(payload, time.monotonic()):
+                objection = self._claimant.receive(payload, time.monotonic())
+                if objection is not None:
                     self._connection.publish(topic, objection)
         except Dropped as dropped:
             if dropped.cause == "version" and not self._inbox:

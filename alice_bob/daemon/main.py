@@ -15,7 +15,7 @@ from alice_bob import summary
 from alice_bob.daemon.broker_options import broker_options_from
 from alice_bob.daemon.config import links_from
 from alice_bob.daemon.connection import Connection
-from alice_bob.daemon.link import DEFAULT_CAPACITY, Link, LinkOptions
+from alice_bob.daemon.link import DEFAULT_CAPACITY, UNAUTHENTICATED, Link, LinkOptions
 from alice_bob.daemon.sources import RadioSource, trace_source
 from alice_bob.delivery import Delivery
 from alice_bob.errors import NoKeyError
@@ -30,10 +30,6 @@ from proto.messages import Role
 
 log = logging.getLogger(__name__)
 
-UNAUTHENTICATED = (
-    "there is no pre-shared key (--psk-file), so anyone on the broker can interfere with the exchange "
-    "or pose as the peer"
-)
 _STATUS_S = 2.0
 
 
@@ -129,23 +125,22 @@ async def _serve(role: Role, links: list[argparse.Namespace]) -> None:
 
 
 async def _run_links(served: list[_Served]) -> None:
+    """Returns when the last link is done. One that delivers keys stays up after its recording has ended."""
+    left = len(served)
+
     async def run(each: _Served) -> None:
+        nonlocal left
         await each.link.run()
         if each.delivery.serving and each.link.options.goal is None:
             log.warning(
                 "%s: no more keys will be made, because %s", each.link.name, printable(each.link.reason)
             )
+        else:
+            left -= 1
+        if left:
             await asyncio.Event().wait()
 
-    left = len(served)
-
-    async def until_last(each: _Served) -> None:
-        nonlocal left
-        await run(each)
-        if left := left - 1:
-            await asyncio.Event().wait()
-
-    await together(*map(until_last, served))
+    await together(*map(run, served))
 
 
 async def _report(served: list[_Served], ready: dict[str, Any], as_json: bool) -> None:

@@ -9,10 +9,10 @@ from alice_bob.errors import InputError
 from alice_bob.report.channels import Calibration
 from alice_bob.report.rates import Rates, Span, estimated_capacity_bits
 from alice_bob.report.sequence import Sequence
-from alice_bob.report.turns import Turns
 from alice_bob.summary import ledger_lines
 from proto import messages as m
 from proto.eve.audit import Audited, Auditor
+from proto.eve.turns import Turns
 from proto.eve.wiretap import Heard, Wiretap
 from proto.features.model import Model
 from proto.settings import Settings
@@ -75,11 +75,7 @@ class Link:
             self.runs_joined_late += not isinstance(message, m.Start)
             self.calibration.follow(m.Poll(), "alice", None)  # a calibration does not outlast its run
         auditor = self._auditor
-        try:
-            block = auditor.follow(heard)
-        except RuntimeError:  # an offer's notes end among their departures, which leaves no ledger
-            block = None
-        if block is not None:
+        if (block := auditor.follow(heard)) is not None:
             self._add(block)
         self.sequence.add(heard, auditor.state)
         self.calibration.follow(message, sender, auditor.pairing)

@@ -16,6 +16,7 @@ Stretch = tuple[Rows, Rows]  # consecutive paired calibration soundings: Alice's
 
 _NEIGHBOURS = (1, -1, 2, -2, 3, -3, 4, -4)  # prediction colours the noise, so nearby rows tell of it
 _PUBLISHED_ROWS = 150  # the published statistics weigh as much as this many measured rows
+_FEWEST_ROWS = 30  # fewer cannot improve on them
 _REMEMBERED_VALUES = 12_000
 _LOCAL_ROWS = 8
 
@@ -44,6 +45,7 @@ class Estimator:
                 np.mean(np.abs(alice - phase_aligned(alice, own * self._gains)) ** 2) / 2
             )
         self._lessons: list[_Lesson] = []
+        self._prior = 0 if model.samples else _PUBLISHED_ROWS
         self._tail = 0.0
         self._coefficients = np.zeros((model.modes, model.modes + len(_NEIGHBOURS) + 2))
         self._coefficients[:, 1 : model.modes + 1] = np.diag(model.correlation)
@@ -73,12 +75,12 @@ class Estimator:
             middle = (np.where(known, low, mean) + np.where(known, high, mean)) / 2
             mean = mean + self._phase_error(belief.drift * known, middle - mean) * belief.drift
         shift, doubt = _truncated((low - mean) / sigma, (high - mean) / sigma)
-        used = (np.isfinite(low) | np.isfinite(high)).any(axis=1)
+        used = np.asarray((np.isfinite(low) | np.isfinite(high)).any(axis=1))
         self._remember(own, mean + sigma * shift, doubt * sigma**2, used)
         self._refit()
 
     def _drift(self, own: Features) -> Floats | None:
-        return None if own.turn is None else own.turn * self._phase_noise
+        return None if own.turn is None else (own.turn * self._phase_noise).clip(-100, 100)
 
     def _phase_error(self, drift: Floats, residual: Floats) -> Floats:
         weights = drift / self.variance
@@ -124,16 +126,21 @@ class Estimator:
         root = np.sqrt(limit / np.maximum(misses, limit))[:, None]
         moments = Design(design.shared * root, design.own * root[:, :, None]).moments(alice * root)
         moments[:, -1, -1] += (doubt * root**2).sum(axis=0)
-        every, prior = np.arange(modes), 0 if self.model.samples else _PUBLISHED_ROWS
+        # The published figures are Bob's. Eve, or a Bob whose channel has worsened, finds that they do not fit.
+        every, prior = np.arange(modes), self._prior if np.median(misses) < 2 else 0
+        self._prior = prior
         moments[every, every + 1, every + 1] += prior
         moments[every, every + 1, -1] += prior * self.model.correlation
         moments[every, -1, every + 1] += prior * self.model.correlation
         moments[:, -1, -1] += prior
         thresholds = np.full(self._coefficients.shape, 2 * np.log(modes) + 6)
         thresholds[:, 0] = thresholds[:, modes + 1 :] = 8
+        if prior and len(alice) < _FEWEST_ROWS:
+            thresholds[:] = np.inf
         thresholds[every, every + 1] = FORCED
         self._coefficients, self.variance = select(moments, len(alice) + prior, thresholds)
-        self.variance = np.maximum(self.variance, 1e-9)
+        # A little wide when learnt from few rows: too sure a belief costs round trips.
+        self.variance = np.maximum(self.variance * (1 + 4 / (len(alice) + prior)), 1e-9)
         self._fit_noise(((alice - design.predict(self._coefficients)) ** 2 + doubt) / self.variance, activity)
 
     def _fit_noise(self, squares: Floats, activity: Floats) -> None:

@@ -22,7 +22,7 @@ from proto.features.model import Model
 from proto.features.modes import learn_model
 from proto.health.allowance import expected_bits_per_sounding
 from proto.quantizer import MAX_MODES
-from proto.settings import Settings
+from proto.settings import MAX_BLOCK, PAPER_BLOCK, Settings
 from proto.taps import tap_basis
 
 _STRIDES = (2, 3, 4, 6, 8, 12, 16, 24, 32)
@@ -194,7 +194,8 @@ def _why_not(stretches: Sequence[Stretch], tones: Ints, reciprocal: bool, settin
         # One value a sounding: still if it is mostly its mean, be it linear or in dB.
         still = np.var(np.abs(alice)) < 0.001 * np.mean(np.abs(alice)) ** 2 + TINY
     if reciprocal and not still:
-        block = f", in blocks of {settings.block} soundings" if settings.block else ""
+        fixed = settings.block or (PAPER_BLOCK if settings.scheme == "paper" else 0)
+        block = f", in blocks of only {fixed} soundings (see --block)" if 0 < fixed < MAX_BLOCK else ""
         return (
             "what the two sides share is too weak or too predictable to pay for reconciliation, with Eve's "
             f"correlation taken as {settings.eve_correlation:g}{block}"

@@ -9,6 +9,7 @@ from proto.features.forms import TINY, Form, as_complex, as_real
 
 MAX_LAGS = 8
 MAX_STRIDE = 64
+_FARTHEST = 1e6  # standard deviations; keeps a wild sounding, or a wild model, from overflowing later sums
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,7 +64,9 @@ class Extractor:
     def push(self, soundings: Rows) -> Features:
         model, stride = self.model, self.model.stride
         vectors = model.form.vectors(soundings)
-        history = np.concatenate([self._past, (vectors - model.mean) @ model.basis])
+        history = np.concatenate(
+            [self._past, ((vectors - model.mean) @ model.basis).clip(-_FARTHEST, _FARTHEST)]
+        )
         reach = (model.lags + 1) * stride - 1
         self._past = history[max(0, len(history) - reach) :].copy()
         count = max(0, len(history) - reach)
@@ -72,6 +75,7 @@ class Extractor:
         for lag, weights in enumerate(model.filters):
             start = (model.lags - lag) * stride
             sliding += np.asarray(averages)[start : start + count] @ weights
+        sliding = sliding.clip(-_FARTHEST, _FARTHEST)
         rows = min(-(-count // stride), len(soundings) // stride)
         picks = count - 1 - stride * np.arange(rows)[::-1]
         turn = None

@@ -14,6 +14,7 @@ from proto.regression import Design, select, shifted
 
 _CROSS_LAGS = 2  # other modes are tried as predictors this far back
 _SIGNIFICANT = 3.3  # standard errors by which a mode's Alice-Bob correlation must differ from zero
+_CONVINCING = 4.5  # the same for the best mode, which is the best of many
 
 
 def learn_model(
@@ -36,19 +37,18 @@ def learn_model(
         return None
     mean, bob_mean = np.concatenate(alice).mean(axis=0), np.concatenate(bob).mean(axis=0)
     alice, bob = [rows - mean for rows in alice], [rows - bob_mean for rows in bob]
-    if form.name == "coherent" and _circular(np.concatenate(_changes(alice))):
+    memory = sum(np.sum(s[1:] * s[:-1]) for s in alice) / (sum(np.sum(s[1:] ** 2) for s in alice) + TINY)
+    if form.name == "coherent" and _circular(np.concatenate(_changes(alice, memory))):
         # Scatter turned by a quarter is as likely as what was measured, which doubles the sample.
         alice, bob = alice + [_quarter_turn(r) for r in alice], bob + [_quarter_turn(r) for r in bob]
     theirs, ours = np.concatenate(alice), np.concatenate(bob)
     samples = len(theirs)
     if basis is None:
-        basis = _eigenmodes(
-            np.concatenate(_changes(alice)), known, min(most_modes, samples // 2), float(mean @ mean)
-        )
-        basis = basis[
-            :, _correlation(theirs @ basis, ours @ basis) > max(0.25, _SIGNIFICANT / np.sqrt(samples))
-        ]
-        if not basis.size:
+        changes, bob_changes = (np.concatenate(_changes(side, memory)) for side in (alice, bob))
+        basis = _eigenmodes(changes, known, min(most_modes, samples // 2), float(mean @ mean))
+        reciprocity = _correlation(changes @ basis, bob_changes @ basis)
+        basis = basis[:, reciprocity > max(0.25, _SIGNIFICANT / np.sqrt(samples))]
+        if not basis.size or reciprocity.max() < _CONVINCING / np.sqrt(samples):
             return None
         filters = _innovation_filters([rows @ basis for rows in alice])
     else:
@@ -66,11 +66,8 @@ def _averaged(vectors: Floats, stride: int) -> Floats:
     return np.asarray(whole.reshape(-1, stride, vectors.shape[1]).mean(axis=1))
 
 
-def _changes(stretches: Sequence[Floats]) -> Sequence[Floats]:
+def _changes(stretches: Sequence[Floats], memory: float) -> Sequence[Floats]:
     """Each row less what the last predicts. A slow channel shows few independent values, but many changes."""
-    memory = sum(np.sum(s[1:] * s[:-1]) for s in stretches) / (
-        sum(np.sum(s[1:] ** 2) for s in stretches) + TINY
-    )
     return [s[1:] - min(memory, 1) * s[:-1] for s in stretches] if memory > 0.4 else stretches
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from proto.arrays import Floats, Ints, Mask
+from proto.arrays import Floats, Ints, Mask, Rows
 from proto.entropy import shannon_bits
-from proto.features.model import Features, Model
+from proto.features.model import Extractor, Features, Model
 from proto.health import predictors
 from proto.health.allowance import estimation_bits, shape_bits
 from proto.health.lattice import lattice_bits
@@ -38,10 +38,16 @@ class Verdict:
 class Health:
     """Runs the predictors on symbols alone, so that Bob can repeat Alice's check once he has decoded."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, calibration: Rows) -> None:
+        """Alice's `calibration` soundings are the first past: Eve has seen them."""
         self._model = model
-        self._past = np.zeros((0, model.modes, 3))  # each value, and the two guesses made at it
-        self._latest = self._past
+        seen = Extractor(model).push(calibration).values[-REACH:]
+        self._past = np.zeros(
+            (len(seen), model.modes, 3), dtype=np.float32
+        )  # each value, and two guesses at it
+        self._past[:, :, 0] = seen
+        self._latest = self._past[:0]
+        self._keyed_rows = 0
 
     def check(self, block: Block, symbols: Ints) -> Verdict:
         quantizer, (rows, modes) = block.quantizer, symbols.shape
@@ -53,10 +59,11 @@ class Health:
         past = self._past[:, block.modes] / block.scale[:, None]
         values = np.concatenate([past[:, :, 0], centroids])
         guesses = neighbour_guesses(values, len(past))
-        self._latest = np.zeros((rows, self._model.modes, 3))
+        self._latest = np.zeros((rows, self._model.modes, 3), dtype=np.float32)
         self._latest[:, block.modes] = np.dstack([centroids, guesses]) * block.scale[:, None]
         # A short block borrows rows from those before it, so that dependence between all modes shows.
-        borrowed = min(len(past), max(0, 8 * modes + 40 - rows))
+        # Not from the calibration, to which the model was fitted and which so looks flawless.
+        borrowed = min(len(past), self._keyed_rows, max(0, 8 * modes + 40 - rows))
         fitted = np.concatenate([past[len(past) - borrowed :, :, 1:], guesses])
         mean, optimism = predictors.linear_prediction(values, fitted, rows)
         sigma = np.sqrt(np.mean((centroids - mean) ** 2 + within, axis=0))
@@ -72,6 +79,7 @@ class Health:
     def remember(self) -> None:
         """Add the block last checked to the past. Both sides do so when it is committed."""
         self._past = np.concatenate([self._past, self._latest])[-REACH:].copy()
+        self._keyed_rows += len(self._latest)
 
 
 def lattice_shortfall(model: Model, block: Block, features: Features, symbols: Ints) -> float:

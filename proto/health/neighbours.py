@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from proto.arrays import Floats, kernel
+from proto.arrays import Floats, Ints, kernel
 
 REACH = 1024  # rows searched, counting back
 NEAREST = 6
@@ -10,7 +10,7 @@ STAGES = (1, 2, 3, 4, 6, 8, 12, 16)  # the search is made afresh on this many le
 
 
 @kernel(fastmath=True)
-def _search(columns: Floats, first: int, stages: np.ndarray, out: Floats) -> None:
+def _search(columns: Floats, first: int, stages: Ints, out: Floats) -> None:
     modes, rows = columns.shape
     distance = np.empty(REACH)
     least = np.empty(NEAREST)

@@ -48,8 +48,12 @@ def linear_prediction(values: Floats, guesses: Floats, rows: int) -> tuple[Float
     apart = np.arange(modes)[:, None] - np.arange(modes)
     likely = np.array([2.5, 1.5, *(lag * 1.5 if lag <= _OWN_LAGS else 1 for lag in lags)])
     rank = np.hstack(
-        [np.zeros((modes, 1)), np.where(apart > 0, apart + 1, np.inf), 4 * np.abs(apart) + 0.5]
-        + [np.broadcast_to(likely, (modes, len(likely)))]
+        [
+            np.zeros((modes, 1)),
+            np.where(apart > 0, apart + 1, np.inf),
+            4 * np.abs(apart) + 0.5,
+            np.tile(likely, (modes, 1)),
+        ]
     )
     allowed = np.isfinite(rank) & (rank.argsort(axis=1, kind="stable").argsort(axis=1) < fitted // 3)
     block = design[-rows:].moments(target[-rows:])

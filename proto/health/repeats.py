@@ -7,12 +7,14 @@ from numpy.typing import NDArray
 
 from proto.arrays import Floats, Mask, Rows
 from proto.features.model import Extractor, Model
+from proto.health.copies import Recent
 
 REMEMBERED_SOUNDINGS = 1 << 18
 _MOST_MODELS = 12
 _PROBES = 24  # places in a block that are looked up in the whole history
 _SIGMAS = 7.0  # by chance, under 10⁻⁶ a block even with the history full
 _WORD = 64
+_CHANCE = 20.0  # variance of the number of signs in which two unrelated words agree
 _CONTROLS = np.array([0, -4, -3, 3, 4])  # rows out of step
 
 Words = NDArray[np.uint64]
@@ -50,11 +52,14 @@ class _Trail:
         past = np.concatenate([self.words, words]) if own else self.words
         ends = np.arange(len(words) - 1, -1, -self.span)[::-1]
         votes: Counter[int] = Counter()
+        chance = [_CHANCE]
         for end in ends[:: -(-len(ends) // _PROBES) or 1]:
             earlier = past[: max(0, start + end - self.span + 1)] if own else past
             if len(earlier):
                 distances = np.bitwise_count(earlier ^ words[end])
                 nearest = int(distances.argmin())
+                # Chance is measured on the words that disagree, which no repeat can inflate.
+                chance.append(2 * np.mean((distances[-4096:].clip(_WORD // 2) - _WORD / 2) ** 2))
                 votes[int(start + end - nearest)] += _WORD // 2 - int(distances[nearest])
         found = []
         for lag in {*(lag for lag, _ in votes.most_common(8)), *self._lags}:
@@ -62,7 +67,10 @@ class _Trail:
             valid = (there >= 0) & (there < len(past))
             if valid[0].any():
                 distances = np.bitwise_count(past[there.clip(0, len(past) - 1)] ^ words[ends])
-                hits = _matching(np.where(valid & (there != start + ends), _WORD / 2 - distances, 0))
+                hits = _matching(
+                    np.where(valid & (there != start + ends), _WORD / 2 - distances, 0),
+                    max(_CHANCE, float(np.mean(chance))),
+                )
                 for end in ends[hits] + soundings - len(words):
                     flags[max(0, end - 2 * self.span + 1) : end + self.span] = True
                 if hits.any():
@@ -72,8 +80,8 @@ class _Trail:
         return flags
 
 
-def _matching(agreement: Floats) -> Mask:
-    """Words within any run whose signs agree far beyond chance: mean 0 and variance 20 a word.
+def _matching(agreement: Floats, variance: float) -> Mask:
+    """Words within any run whose signs agree far beyond chance, which has mean 0 and `variance` a word.
 
     `agreement` has shape (controls, words). The run must stand out as far from the same run a few rows out
     of step, since signs that are merely biased or sluggish agree there just as well.
@@ -83,7 +91,7 @@ def _matching(agreement: Floats) -> Mask:
     for length in (2, 4, 8, 16, 32, 64):
         if length <= len(hits):
             sums = totals[:, length:] - totals[:, :-length]
-            runs = sums[0] - sums[1:].mean(axis=0).clip(0) > _SIGMAS * np.sqrt(length * 20)
+            runs = sums[0] - sums[1:].mean(axis=0).clip(0) > _SIGMAS * np.sqrt(length * variance)
             hits |= np.convolve(runs, np.ones(length)) > 0
     return hits
 
@@ -92,6 +100,7 @@ class Repeats:
     """Remembers a sketch of every sounding. Sketches made under earlier models stay searchable."""
 
     def __init__(self) -> None:
+        self.recent = Recent()
         self._trails: list[_Trail] = []
         self._latest: Words = np.zeros(0, dtype=np.uint64)
 

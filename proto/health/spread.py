@@ -49,7 +49,7 @@ def measure_spread(values: Floats, correlation: Floats) -> Spread:
 
     def covering(ratio: Floats) -> int:
         # No lower than the step at which the ratio stops growing, where noise is all that is left.
-        return int(_GRID[min(np.argmax(np.append(ratio, 0) <= min(1, 0.9 * ratio[0])), len(_GRID) - 1)])
+        return int(_GRID[min(int(np.argmax(np.append(ratio, 0) <= min(1, 0.9 * ratio[0]))), len(_GRID) - 1)])
 
     common = covering(ratios[:, useful].mean(axis=1))
     at_common = ratios[common + MAX_STEP, useful] + 1e-12

@@ -1,0 +1,89 @@
+"""The predictor for a channel that returns, in any order, to states that it was in not long ago."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from proto.arrays import Floats, Ints, Rows
+from proto.entropy import shannon_bits
+from proto.features.model import Extractor, Model
+from proto.health.check import Block
+from proto.health.predictors import BITS_PER_PARAMETER, cell_mass
+
+RECENT_SOUNDINGS = 4096
+_RECENT_BYTES = 4_000_000
+_WIDTHS = (1.0, 1.5, 2.5, 4.0)  # of the kernel, in distances to the nearest row
+_SHARES = (0.02, 0.1, 0.3, 0.6, 0.9, 0.99)  # of the rows that are copies
+_CLOSE = 0.3  # of a row's energy
+_CHUNK = 256
+
+
+class Recent:
+    """Alice's latest soundings, keyed or not. They outlast models and runs."""
+
+    def __init__(self) -> None:
+        self._parts: list[Rows] = []
+
+    def add(self, soundings: Rows) -> None:
+        kind = np.dtype("c8" if np.iscomplexobj(soundings) else "f4")
+        self._parts = [
+            part for part in self._parts if (part.shape[1], part.dtype) == (soundings.shape[1], kind)
+        ]
+        self._parts.append(soundings.astype(kind))
+        most = min(RECENT_SOUNDINGS, _RECENT_BYTES // (8 * soundings.shape[1]))
+        while sum(map(len, self._parts[1:])) >= most:
+            del self._parts[0]
+
+    def values(self, model: Model) -> Floats:
+        """Their features under `model`, shape (rows, modes)."""
+        extractor = Extractor(model)
+        return np.concatenate(
+            [np.zeros((0, model.modes)), *(extractor.push(part).values for part in self._parts)]
+        )
+
+
+def copy_shortfall(block: Block, past: Rows, values: Floats, symbols: Ints) -> float:
+    """The bits saved by coding each row as a noisy copy of any earlier one, or else afresh.
+
+    This is a kernel density estimate, so it also follows rows that lie along a curve or a surface.
+    """
+    rows, modes = symbols.shape
+    if modes < 2:
+        return 0.0
+    kept = block.cut(values)
+    pool = np.concatenate([np.zeros((1, modes)), past[:, block.modes] / block.scale, kept])
+    twins = pool[np.concatenate([chunk.argmax(axis=1) for chunk in _nearness(pool, rows)])]
+    errors = (kept - twins) ** 2
+    close = errors.sum(axis=1) < _CLOSE * np.sum(kept**2, axis=1)
+    if not close.any():
+        return 0.0
+    low, high = block.quantizer.cells(symbols)
+    spread = np.sqrt(np.mean(kept**2)) + 1e-9
+    fresh = -np.log2(cell_mass(low / spread, high / spread)).sum(axis=1)
+    noise = np.sqrt(np.mean(errors[close], axis=0)) + 1e-4
+    nearest, crowds = [], []
+    for chunk in _nearness(pool / noise, rows):
+        nearest.append(chunk.argmax(axis=1))
+        chunk -= chunk.max(axis=1, keepdims=True)
+        crowds.append([np.exp(chunk / np.float32(width**2)).sum(axis=1) for width in _WIDTHS])
+    twins = pool[np.concatenate(nearest)]
+    choices = np.arange(len(pool) - rows, len(pool))
+    least = np.inf
+    for width, crowd in zip(_WIDTHS, np.concatenate(crowds, axis=1), strict=True):
+        masses = cell_mass((low - twins) / (width * noise), (high - twins) / (width * noise))
+        copied = np.log2(choices / crowd) - np.log2(masses).sum(axis=1)
+        mixed = (-np.logaddexp2(np.log2(s) - copied, np.log2(1 - s) - fresh).sum() for s in _SHARES)
+        least = min(least, *mixed)
+    return float(rows * shannon_bits(block.quantizer, 0.0).sum() - least - BITS_PER_PARAMETER * (modes + 3))
+
+
+def _nearness(pool: Floats, rows: int) -> Iterator[Rows]:
+    """For the last `rows`, in chunks: −½ the squared distance to each earlier row, up to a constant a row."""
+    points = pool.astype(np.float32)
+    halves = np.sum(points**2, axis=1) / 2
+    for start in range(len(points) - rows, len(points), _CHUNK):
+        end = min(start + _CHUNK, len(points))
+        nearness = points[start:end] @ points[:end].T
+        nearness -= halves[:end]
+        nearness[:, start:][np.triu_indices(end - start)] = -np.inf
+        yield nearness

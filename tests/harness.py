@@ -1,0 +1,222 @@
+"""Both parties and their real stores on a simulated network and clock, with faults on demand."""
+
+import heapq
+import itertools
+import random
+
+import numpy as np
+
+from alice_bob.keying import reference_channel
+from alice_bob.store import Store
+from proto import wire
+from proto.eve.wiretap import Wiretap
+from proto.events import BlockDone, Finished, Notice, Offered, Save, Send, Spend
+from proto.party import Alice, Bob
+from proto.run import Side
+from proto.settings import Settings
+from proto.soundings import Measured, Queue
+from tests.channels import TONES, fading, paths
+
+PSK = b"a pre-shared key for the tests"
+PEER = {"alice": "bob", "bob": "alice"}
+TICK_S = 0.1
+
+
+def small_channel(count=6000, seed=0):
+    """Two paths on 52 tones: blocks of 30 give about two keys, and cost little to reconcile."""
+    return fading(np.random.default_rng(seed), count, paths(1e9, 400, 2), snr_db=25)
+
+
+class Node:
+    """One side. `crash` loses all but its store, as `kill -9` would."""
+
+    def __init__(self, world, role, rows, folder, psk, settings):
+        self.world, self.role, self.rows, self.psk, self.settings = world, role, rows, psk, settings
+        self.store = Store.for_daemon(folder / role, "test", role)
+        self.store._db.execute("PRAGMA synchronous = OFF")  # only the process is made to fail, not the disk
+        self.outputs, self.goal, self.capacity = [], None, 10**6
+        self.crash()
+
+    def crash(self):
+        queue, start = Queue("recorded"), self.store.cursor("rows")
+        tones = TONES if self.rows.shape[1] == 52 else np.arange(self.rows.shape[1])
+        queue.add(Measured(self.rows[start:], tones, {"row": np.arange(start, len(self.rows))}))
+        queue.ended = True
+        randomness = self.world.rng.randbytes
+        side = Side(
+            self.role,
+            "test",
+            self.settings,
+            queue,
+            randomness,
+            reference_channel(),
+            self.psk,
+            self.store.memory(),
+        )
+        self.party = (Alice if self.role == "alice" else Bob)(side, self.world.now)
+
+    def step(self, frames):
+        world, inventory, counts = self.world, self.party.side.inventory, self.store.counts()
+        inventory.held, inventory.own, inventory.goal, inventory.capacity = (
+            counts.held,
+            counts.own,
+            self.goal,
+            self.capacity,
+        )
+        for output in self.party.step(frames, world.now):
+            if world.rng.random() < world.crashes:
+                return self.crash()
+            self.outputs.append(output)
+            if isinstance(output, Spend):
+                self.store.spend("rows", output.position)
+            elif isinstance(output, Save):
+                self.store.save(output.memory, output.committed)
+                if output.committed:
+                    world.committed(self, output.committed)
+            elif isinstance(output, Send):
+                world.send(self.role, output.frame)
+
+    def of(self, kind):
+        return [output for output in self.outputs if isinstance(output, kind)]
+
+    def keys(self):
+        return [(key.key_id, key.key, key.owner) for key in self.store.keys()]
+
+    @property
+    def said(self):
+        return " ".join([o.text for o in self.of(Notice)] + [o.reason for o in self.of(Finished)])
+
+
+class World:
+    """`meddle(sender, frame)` returns the frames to deliver in place of each one sent."""
+
+    def __init__(self, folder, case=None, seed=0, psk=PSK, bob=None, **settings):
+        self.rng, self.now = random.Random(seed), 0.0
+        self.loss = self.doubling = self.delay_s = self.crashes = 0.0
+        self.meddle = lambda sender, frame: [frame]
+        self.sent, self._flying, self._order = [], [], itertools.count()
+        case, ours = case or small_channel(), {"psk": psk, "settings": Settings(**{"block": 30, **settings})}
+        self.alice = Node(self, "alice", case.alice, folder, **ours)
+        self.bob = Node(self, "bob", case.bob, folder, **{**ours, **(bob or {})})
+        self.nodes = {"alice": self.alice, "bob": self.bob}
+
+    def close(self):
+        for node in self.nodes.values():
+            node.store.close()
+
+    def send(self, sender, frame):
+        self.sent.append((sender, frame))
+        for copy in self.meddle(sender, frame) * (1 + (self.rng.random() < self.doubling)):
+            if self.rng.random() >= self.loss:
+                self.inject(sender, copy, self.delay_s * self.rng.random() ** 4)
+
+    def inject(self, sender, frame, delay_s=0.0):
+        heapq.heappush(self._flying, (self.now + delay_s, next(self._order), PEER[sender], frame))
+
+    def committed(self, node, batch):
+        """A key may become available only while the peer has it on disk."""
+        memory = self.nodes[PEER[node.role]].store.memory()
+        assert batch.chain.head == memory.chain.head or batch.keys == memory.pending.keys
+
+    def run(self, until, seconds=300):
+        """Whether `until()` came true in time."""
+        deadline = self.now + seconds
+        while not until():
+            if self.now > deadline:
+                return False
+            if self._flying and self._flying[0][0] <= self.now:
+                _, _, role, frame = heapq.heappop(self._flying)
+                self.nodes[role].step([frame])
+            else:
+                self.now += TICK_S
+                for node in self.nodes.values():
+                    node.step([])
+        return True
+
+    def make(self, count):
+        """Run until both hold the same number of keys, and at least `count` more than now."""
+        wanted = self.alice.store.counts().made + count
+        return self.run(lambda: self.bob.store.counts().made == self.alice.store.counts().made >= wanted)
+
+    def heard(self):
+        """Every distinct message of a run that was sent, as Eve reads it."""
+        wiretap = Wiretap()
+        return [heard for sender, frame in self.sent if (heard := wiretap.hear(sender, frame)).in_run]
+
+    def check(self):
+        """What must hold after any history at all."""
+        alice, bob = self.alice.keys(), self.bob.keys()
+        assert alice[: len(bob)] == bob, "the stores differ"
+        assert len({key for _, key, _ in alice}) == len({key_id for key_id, _, _ in alice}) == len(alice)
+        heard, bodies, used, spent = self.heard(), {}, [], {}
+        for each in heard:
+            frame, message = each.frame, each.message
+            assert bodies.setdefault((frame.run, frame.sender, frame.number), frame.body) == frame.body
+            if message.name() in ("calibrate", "sound") and frame.sender == "alice":
+                used += np.cumsum(message.stamps).tolist()
+            if message.name() == "offer":
+                spent[frame.run] = 0
+            if frame.run in spent:
+                spent[frame.run] += wire_bits(message)
+            if message.name() == "commit":
+                spent[message.batch] = spent[frame.run]
+        assert len(used) == len(set(used)), "a sounding was used twice"
+        offered = [row.tobytes() for output in self.alice.of(Offered) for row in output.soundings]
+        assert len(offered) == len(set(offered))
+        for node in self.nodes.values():
+            head = None
+            for output in node.outputs:
+                if isinstance(output, Save) and output.committed:
+                    head = output.committed.chain.head
+                elif isinstance(output, BlockDone) and output.key_bits:
+                    ledger = output.ledger
+                    assert ledger.disclosed_bits == spent[head], "a public bit was not charged"
+                    assert (
+                        output.key_bits
+                        <= ledger.entropy - ledger.eve - ledger.shortfall - spent[head] - ledger.margin
+                    )
+
+
+def wire_bits(message):
+    """What a message discloses, read from its fields by the rules of docs/protocol.md."""
+    fields = message.model_dump()
+    strings = sum(fields[name]["length"] for name in ("notes", "request", "syndrome") if name in fields)
+    return strings + 8 * len(fields.get("tag", b"")) + (message.name() in ("offer", "request", "decoded"))
+
+
+def forged(world, sender, frame, change):
+    """`frame` with its message changed and its HMAC made good, as anyone can do without a pre-shared key."""
+    parts = wire.Frame.split(frame, sender)
+    body = wire.encode(change(parts.message()))
+    return wire.seal(world.nodes[sender].party._key, "test", sender, body, parts.run, parts.number)
+
+
+def kind_of(sender, frame):
+    return wire.Frame.split(frame, sender).message().name()
+
+
+def stormy_schedule(folder, seed, case):
+    """25% loss, duplication, reordering and crashes between any two effects; then calm. Returns keys made."""
+    world = World(folder, case, seed, psk=PSK if seed % 4 else None)
+    try:
+        # Start near a renewal of the authentication key, so that crashes fall on that too.
+        for node in world.nodes.values():
+            memory = node.store.memory()
+            node.store.save(
+                memory.model_copy(update={"chain": memory.chain.model_copy(update={"unrefreshed": 62})})
+            )
+            node.crash()
+        world.loss = world.doubling = 0.25
+        world.delay_s, world.crashes = 4.0, world.rng.choice([0.001, 0.004, 0.015])
+        world.run(lambda: False, seconds=50)
+        world.check()
+        during = world.alice.store.counts().made
+        world.loss = world.doubling = world.delay_s = world.crashes = 0
+        calm = world.now
+        assert world.make(2), "no progress after the faults stopped"
+        assert world.now - calm < 15
+        world.check()
+        assert world.alice.keys() == world.bob.keys()
+        return during
+    finally:
+        world.close()

@@ -1,0 +1,55 @@
+"""The key never passes I(Alice; Bob | Eve), and is a fair share of it where the channel holds key."""
+
+import numpy as np
+import pytest
+
+from alice_bob import distill
+from tests import channels
+
+
+@pytest.mark.parametrize("model", ["learn", "paper"])
+@pytest.mark.parametrize("channel", channels.SUITE, ids=lambda channel: channel.__name__)
+def test_the_key_stays_within_the_bound(channel, model):
+    case = channel(np.random.default_rng([1, model == "paper"]), 2000)
+    result = distill(case.alice, case.bob, eve=case.eve, model=model)
+    assert result.alice_key == result.bob_key
+    assert result.key_bits <= case.bound_bits
+    if case.stationary:
+        assert result.key_bits >= case.bound_bits / 4
+    assert bool(result.reason) == (result.key_bits == 0)
+
+
+@pytest.mark.parametrize("channel", [channels.stops_moving, channels.loses_its_multipath, channels.repeats])
+def test_short_blocks_under_the_published_model_stay_within_it_too(channel):
+    case = channel(np.random.default_rng(2), 1200)
+    assert 0 < distill(case.alice, case.bob, model="paper", block=30).key_bits <= case.bound_bits
+
+
+@pytest.mark.parametrize(("snr_db", "period"), [(20, 4500), (3, 700)])
+def test_a_replay_adds_next_to_nothing_to_its_first_pass(snr_db, period):
+    case = channels.repeats(np.random.default_rng(3), 2 * period, period, snr_db)
+    once = distill(case.alice[:period], case.bob[:period], model="paper", block=300)
+    twice = distill(case.alice, case.bob, model="paper", block=300)
+    assert 0 < twice.key_bits < 1.03 * once.key_bits
+
+
+def test_an_assumed_eve_is_charged_without_her_recording():
+    case = channels.close_eve(np.random.default_rng(4), 1500)
+    assert (
+        case.bound_bits / 2 < distill(case.alice, case.bob, eve_correlation=0.95).key_bits <= case.bound_bits
+    )
+    assert distill(case.alice, case.bob).key_bits > case.bound_bits
+
+
+@pytest.mark.parametrize(
+    ("channel", "words"),
+    [(channels.still, "still"), (channels.still_with_phases, "still"), (channels.unrelated, "unrelated")],
+)
+def test_no_key_comes_with_its_cause(channel, words):
+    case = channel(np.random.default_rng(5), 400)
+    assert words in distill(case.alice, case.bob).reason
+
+
+def test_one_radio_given_as_both_sides_makes_no_key_from_its_noise():
+    rows = channels.still(np.random.default_rng(6), 500).alice
+    assert "identical" in distill(rows, rows.copy()).reason

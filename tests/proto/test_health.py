@@ -1,0 +1,138 @@
+"""Each predictor against an entropy that is known, on values that the model takes for independent N(0, 1)."""
+
+import numpy as np
+import pytest
+from scipy.special import entr, ndtr
+
+from proto.features.forms import Form
+from proto.features.model import Extractor, Model
+from proto.health.check import Block, Health, lattice_shortfall
+from proto.health.copies import copy_shortfall
+from proto.health.neighbours import NEAREST, STAGES, neighbour_guesses
+from proto.health.spread import lively_segments, measure_spread
+from proto.quantizer import Quantizer
+
+ROWS, MODES = 1500, 8
+
+
+def plain_model(modes=MODES, filters=None):
+    filters = np.eye(modes)[None] if filters is None else filters
+    form = Form("plain", np.arange(modes), np.zeros(modes))
+    return Model(form, np.zeros(modes), np.eye(modes), 1, filters, np.full(modes, 0.99), np.zeros(modes), 0)
+
+
+def whole(values, levels=128):
+    rows, modes = values.shape
+    block = Block(
+        np.ones(rows, bool), np.ones(modes, bool), np.ones(modes), Quantizer((levels,) * modes, 170)
+    )
+    return block, block.quantizer.quantize(values)
+
+
+def shortfall(values):
+    """In bits a value."""
+    health = Health(plain_model(values.shape[1]), values[:0])
+    return health.check(*whole(values)).shortfall_bits / values.size
+
+
+@pytest.fixture
+def noise():
+    return np.random.default_rng(0).standard_normal((ROWS, MODES))
+
+
+@pytest.mark.parametrize("rows", [30, 300, 1500])
+def test_values_that_follow_the_model_lose_next_to_nothing(rows):
+    rng = np.random.default_rng(rows)
+    losses = [shortfall(rng.standard_normal((rows, MODES))) for _ in range(10)]
+    assert np.mean(losses) < 0.7 / np.sqrt(rows * MODES)
+
+
+def test_a_narrower_spread(noise):
+    edges = whole(noise)[0].quantizer.thresholds(0)
+    believed, real = (entr(np.diff(ndtr(edges / sigma))).sum() / np.log(2) for sigma in (1, 0.5))
+    assert shortfall(noise / 2) == pytest.approx(believed - real, abs=0.02)
+
+
+@pytest.mark.parametrize("lag", [1, 7, 100])
+def test_memory(noise, lag):
+    for row in range(lag, ROWS):
+        noise[row] = 0.8 * noise[row - lag] + 0.6 * noise[row]
+    assert shortfall(noise) == pytest.approx(-np.log2(0.6) * (1 - lag / ROWS), abs=0.06)
+
+
+def test_dependence_between_modes(noise):
+    covariance = 0.7 + 0.3 * np.eye(MODES)
+    expected = -np.linalg.slogdet(covariance)[1] / np.log(2) / 2 / MODES
+    assert shortfall(noise @ np.linalg.cholesky(covariance).T) == pytest.approx(expected, abs=0.04)
+
+
+def test_bursts(noise):
+    scale = np.repeat([0.2, 1.4], 50)[np.arange(ROWS) % 100, None]
+    assert shortfall(noise * scale) > 0.7 * -np.log2(scale).mean()
+
+
+def test_a_curve_that_no_linear_predictor_sees(noise):
+    angles = np.random.default_rng(1).uniform(0, 2 * np.pi, (ROWS, 1)) * np.arange(1, 5)
+    values = 1.4 * np.hstack([np.cos(angles), np.sin(angles)]) + 0.05 * noise
+    block, symbols = whole(values)
+    # Seven directions hold only noise, and the eighth a place along the curve. Predicting from noisy twins
+    # costs about half a bit in each.
+    length = 2 * np.pi * 1.4 * np.sqrt(1 + 4 + 9 + 16)
+    lacking = (7 * np.log2(1 / 0.05) + np.log2(np.sqrt(2 * np.pi * np.e) / length)) / 8
+    assert lacking - 0.65 < copy_shortfall(block, values[:0], values, symbols) / values.size < lacking
+
+
+def test_two_valued_data(noise):
+    assert shortfall(np.sign(noise)) > 1.5
+
+
+def test_copies_of_rows_seen_before(noise):
+    copies = noise[np.random.default_rng(2).permutation(ROWS)[:300]] + 0.1 * noise[::-1][:300] * [
+        1,
+        -1,
+        1,
+        -1,
+        -1,
+        1,
+        1,
+        -1,
+    ]
+    block, symbols = whole(copies)
+    assert copy_shortfall(block, noise, copies, symbols) / 300 > 0.8 * (MODES * np.log2(10) - np.log2(ROWS))
+    assert copy_shortfall(block, noise[:0], copies, symbols) / copies.size < 0.03
+
+
+def test_whole_numbers_hold_only_their_own_entropy_once_the_past_is_taken_out():
+    odds = np.array([0.1, 0.2, 0.4, 0.2, 0.1])
+    readings = np.random.default_rng(3).choice(np.arange(-2.0, 3), (3000, 1), p=odds)
+    model = plain_model(1, np.array([0.9, -0.071, -0.033, 0.017, -0.047]).reshape(5, 1, 1))
+    features = Extractor(model).push(readings)
+    block, symbols = whole(features.values)
+    believed = Health(model, readings[:0]).check(block, symbols).entropy_bits
+    credited = (believed - lattice_shortfall(model, block, features, symbols)) / len(symbols)
+    assert credited == pytest.approx(entr(odds).sum() / np.log(2), abs=0.06)
+
+
+def test_the_neighbour_search_against_a_naive_twin():
+    values = np.random.default_rng(4).standard_normal((60, 7))
+    guesses = neighbour_guesses(values, 40)
+    for row in range(40, 60):
+        for mode in range(1, 7):
+            known = max(stage for stage in STAGES if stage <= mode)
+            order = np.argsort(((values[:row, :known] - values[row, :known]) ** 2).sum(axis=1))[:NEAREST]
+            assert guesses[row - 40, mode] == pytest.approx(
+                [values[order[0], mode], values[order, mode].mean()]
+            )
+
+
+def test_the_spread_covers_the_values_and_still_stretches_are_skipped(noise):
+    correlation = np.full(MODES, 0.99)
+    for factor in (0.3, 1, 5):
+        variance = measure_spread(noise * factor, correlation).variance(correlation)
+        assert np.all((factor**2 * 0.97 < variance) & (variance < factor**2 * 1.25))
+    assert lively_segments(noise, correlation, 0.2).all()
+    noise[400:800] *= 0.1
+    keyed = np.repeat(lively_segments(noise, correlation, 0.2), 4)
+    assert keyed[:400].all()
+    assert keyed[800:].all()
+    assert keyed[410:790].mean() < 0.2
