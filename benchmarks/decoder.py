@@ -1,4 +1,4 @@
-"""The LDPC decoder beside PyPI's `ldpc`, on one core: python benchmarks/decoder.py
+"""The LDPC decoder beside PyPI's `ldpc`, on one core: python -m benchmarks.decoder
 
 Both get the same rate-½ matrix, the same noisy words at Eb/N0 = 2 dB and the same iteration limit. Our time
 covers everything from log-likelihood ratios to bits. The peer's covers `decode` alone, without its priors.

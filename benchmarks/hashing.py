@@ -1,4 +1,4 @@
-"""Toeplitz hashing beside `randextract`, on one core: python benchmarks/hashing.py"""
+"""Toeplitz hashing beside `randextract`, on one core: python -m benchmarks.hashing"""
 
 import time
 from functools import partial

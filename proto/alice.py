@@ -166,13 +166,13 @@ class AliceRun(Run):
     def _calibrate(self, count: int, keep: int) -> Script[None]:
         stamps = self._calibration.alice[0]
         since = _NO_SINCE if keep >= len(stamps) else int(stamps[-keep]) if keep else int(stamps[-1]) + 1
-        finding = Finding(None, 0.0, 0.0, self._why_none)
+        finding = Finding(None, 0.0, reason=self._why_none)
         while count and not self._exhausted:
             yield from self._disclose(count, since)
             finding = self._fit()
             held = len(self._calibration.alice[0])
             count = self._schedule.extension(finding, held, self._left)
-            if finding.model is None and self._planner is not None and finding.memory < 0.5:
+            if finding.model is None and self._planner is not None and not finding.pace.slow:
                 break  # the old model stays, ready for when the channel moves again
         self._schedule.calibrated(finding.model)
         if finding.model is None:
@@ -217,8 +217,7 @@ class AliceRun(Run):
             return Finding(
                 None,
                 0.0,
-                0.0,
-                "the two sides' soundings are identical, noise and all, so they are one radio's",
+                reason="the two sides' soundings are identical, noise and all, so they are one radio's",
             )
         if schedule.published:
             model = None
@@ -226,13 +225,13 @@ class AliceRun(Run):
                 alice, bob = (np.concatenate(rows) for rows in zip(*stretches, strict=True))
                 model = published_model(side.published, (alice, bob), self._pairing.tones, side.settings)
             if model is not None:
-                return Finding(model, 0.0, 0.0)
+                return Finding(model, 0.0)
             schedule.published = False
             side.outputs.append(Notice(f"{MISFIT}, so its statistics are learnt instead"))
         if sum(len(alice) for alice, _ in stretches) < 16:
             short = len(self._calibration.alice[0]) < FIRST_CALIBRATION
             return Finding(
-                None, 0.0, 0.0, self._why_none if short else "too few of the two sides' soundings pair up"
+                None, 0.0, reason=self._why_none if short else "too few of the two sides' soundings pair up"
             )
         return calibrate(stretches, self._pairing.tones, side.settings)
 

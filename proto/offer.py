@@ -9,12 +9,12 @@ from proto.arrays import Floats, Ints, Mask, Rows
 from proto.entropy import ALPHA_UNITS, best_alpha
 from proto.errors import PeerError
 from proto.features.model import Extractor, Model
-from proto.health.allowance import estimation_bits, shape_bits
+from proto.health.allowance import allowance_bits, hindsight_bits
 from proto.health.check import Block, Health, lattice_shortfall
 from proto.health.copies import RECENT_SOUNDINGS, copy_shortfall
 from proto.health.repeats import Repeats
 from proto.health.spread import Spread, lively_segments, measure_spread, segment_rows
-from proto.health.turning import turning_bits
+from proto.health.turning import hidden_memory_bits, turning_bits
 from proto.ledger import Ledger
 from proto.messages import BitString, Offer
 from proto.notes import SHORTFALL_UNIT, Notes
@@ -29,6 +29,7 @@ MISFIT = "the channel does not follow the published model"
 SHORT = "the block is too short to pay for its own tags and security margin"
 
 _FEWEST_ROWS = 4
+_MEMORY_SOUNDINGS = 300  # a shorter block is judged together with those before it
 _ROUNDING_BITS = 2  # lets Bob's own check, in other arithmetic, come out a little higher
 _MISFIT_BITS, _MISFIT_SHARE = 120, 0.015  # over four standard errors of the predictors at any block length
 
@@ -93,12 +94,16 @@ class Planner:
             limit = _MISFIT_BITS + _MISFIT_SHARE * verdict.entropy_bits
             if verdict.dependence_bits > limit or any(spread.departures):
                 return MISFIT
-        shortfall = max(
-            verdict.shortfall_bits,
+        # These need the measurements themselves, so Bob cannot repeat them.
+        private = max(
             lattice_shortfall(model, block, features, symbols),
             copy_shortfall(block, past, features.values, symbols),
         )
-        shortfall += turning_bits(model, block, soundings, features.values)
+        shortfall = max(verdict.shortfall_bits, private + hindsight_bits(model, modes))
+        shortfall += max(
+            turning_bits(model, block, soundings, features.values),
+            rows * hidden_memory_bits(model, modes, self._repeats.recent.latest(_MEMORY_SOUNDINGS), features),
+        )
         if shortfall - verdict.spread_bits > 1.2 * expected:
             return PREDICTABLE
         self._repeats.remember()
@@ -114,7 +119,7 @@ class Planner:
             width_percent=quantizer.width_percent,
             alpha=round(alpha * ALPHA_UNITS),
         )
-        expected -= rows * (estimation_bits(model, len(quantizer.levels)) + shape_bits(model, quantizer))
+        expected -= allowance_bits(model, modes, quantizer, rows)
         return Plan(
             offer,
             block,

@@ -1,6 +1,6 @@
 """Finding which of Bob's soundings goes with each of Alice's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -147,7 +147,12 @@ class CalibrationSet:
         scores = sums / np.sqrt(counts + 4) / (np.std(agreement) + TINY)
         best = int(scores.argmax())
         if scores[best] > max(6, 1.25 * scores[centre]):
-            pairing.offset += (best - centre) * width // parts
+            # On a slow channel the changes are mostly noise, so the soundings themselves must agree better too.
+            moved = replace(pairing, offset=pairing.offset + (best - centre) * width // parts)
+            matches = (each.match(alice_stamps, bob_stamps) for each in (pairing, moved))
+            before, after = (_distance(_shape(alice)[ours], _shape(bob)[theirs]) for ours, theirs in matches)
+            if after < 0.9 * before:
+                pairing.offset = moved.offset
         if pairing.kind == "time":
             ours, theirs = pairing.match(alice_stamps, bob_stamps)
             if len(ours):
@@ -162,11 +167,23 @@ def _extended(old: tuple[Ints, Rows], new: tuple[Ints, Rows], since: int) -> tup
     return stamps[kept], rows[kept]
 
 
-def _signature(rows: Rows) -> Floats:
-    """Each sounding's change in a form that no radio's gain or phase affects, scaled alike for all."""
+def _shape(rows: Rows) -> Floats:
+    """The soundings in a form that no radio's gain or phase affects."""
     values = np.abs(rows) if np.iscomplexobj(rows) else rows
-    if rows.shape[1] > 2 and values.min() >= 0:
-        values = unit_power(values)
+    return unit_power(values) if rows.shape[1] > 2 and values.min() >= 0 else values
+
+
+def _distance(alice: Floats, bob: Floats) -> float:
+    """One less the correlation of paired soundings; 1 if there are too few."""
+    if len(alice) < 4:
+        return 1.0
+    alice, bob = alice - alice.mean(axis=0), bob - bob.mean(axis=0)
+    return float(1 - np.sum(alice * bob) / (np.linalg.norm(alice) * np.linalg.norm(bob) + TINY))
+
+
+def _signature(rows: Rows) -> Floats:
+    """Each sounding's change from the last, scaled so that a few large ones do not decide."""
+    values = _shape(rows)
     change = np.diff(values, axis=0, prepend=values[:1])
     size = np.linalg.norm(change, axis=1, keepdims=True)
     return np.asarray(change / (size + 0.3 * size.mean() + TINY))

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 from proto.arrays import Bits, Floats, Ints, Mask
 
 MAX_LEVELS = 1024
-MAX_MODES = 64
+MAX_MODES = 128
 
 # Planes finer than Bob's noise are uniform to him and to Eve alike: sending them outright costs no key, and
 # removes the loss of quantizing.

@@ -12,6 +12,7 @@ PUBLISHED_CALIBRATION = 10  # enough to measure power and noise, and to see a ph
 FIRST_CALIBRATION = 48  # under five seconds of the reference channel
 _THOROUGH_CALIBRATION = 192  # a slow or weak channel needs this many before its model is worth using
 _LONGEST_SEARCH = 384  # soundings spent on finding any model at all, before resting
+_SLOWEST_SEARCH, _HALF_LIVES = 1536, 40  # the same on a smooth channel, at most and by its pace
 _MOST_CALIBRATION = 768
 _REPAIR = 64  # soundings added after a block that disappoints
 _POOR, _GOOD = 0.25, 0.8  # of the expected key
@@ -33,12 +34,18 @@ class Schedule:
 
     def extension(self, finding: Finding, held: int, left: int | None) -> int:
         """Further soundings to calibrate on at once, given `held` so far and `left` in the source."""
-        if finding.model is None:
-            return max(held, FIRST_CALIBRATION - held) if 2 * held <= _LONGEST_SEARCH else 0
-        slow = finding.memory > 0.5
+        model, pace = finding.model, finding.pace
+        # A smooth channel draws afresh only every few half-lives, however often it is sounded.
+        wanted = min(_SLOWEST_SEARCH, _HALF_LIVES * pace.half_life) if pace.smooth else 0
+        if model is None:
+            return max(held, FIRST_CALIBRATION - held) if 1.2 * held < max(wanted, _LONGEST_SEARCH) else 0
+        if 1.2 * held < wanted and (left is None or left > 5 * held):
+            return held
         weak = 0 < finding.bits_per_sounding * held < _FIRST_KEY_BITS
-        wanted = _LONGEST_SEARCH if finding.model.stride * FIRST_CALIBRATION > held else _THOROUGH_CALIBRATION
-        return held if (slow or weak) and 2 * held <= wanted and (left is None or left > 8 * held) else 0
+        cramped = model.modes > 0.45 * model.samples > 0  # more soundings would show more modes
+        wanted = _LONGEST_SEARCH if model.stride > 1 else _THOROUGH_CALIBRATION
+        lacking = (pace.slow or weak or cramped) and 2 * held <= wanted
+        return held if lacking and (left is None or left > 8 * held) else 0
 
     def calibrated(self, model: Model | None) -> None:
         self._since_calibration, self._poor = 0, False
@@ -99,11 +106,15 @@ class Schedule:
                 return 0, held
             self._repairs += 1
             # First add to what is known. If that does not help, the channel is no longer the same.
-            keep = min(held, _LONGEST_SEARCH) if self._repairs == 1 and not self.published else 0
+            keep = (
+                min(held, _LONGEST_SEARCH * self._stride, _SLOWEST_SEARCH)
+                if self._repairs == 1 and not self.published
+                else 0
+            )
             self.published = False
             return _REPAIR, keep
         # The loss from estimation falls as 1/held, so the best calibration grows as the root of the run.
-        due = not self.published and 4 * self._used >= held**2 and held < _MOST_CALIBRATION
+        due = not self.published and 4 * self._used * self._stride >= held**2 and held < _MOST_CALIBRATION
         if due and (left is None or left > 10 * held):
             return min(held, _MOST_CALIBRATION - held), held
         return 0, held

@@ -94,6 +94,16 @@ def oversampled_doppler(rng, count, doppler=0.05):
     return fading(rng, count, spectrum=(edges[1] - edges[0]) / np.pi * count)
 
 
+def very_slow_doppler(rng, count):
+    return oversampled_doppler(rng, 2 * count, doppler=0.012)
+
+
+def doppler_hidden_by_phases(rng, count):
+    """Without its phases, each sounding looks new. Eve is taken to know them, and then it is not."""
+    case = oversampled_doppler(rng, count, doppler=0.2)
+    return Case(case.alice * turned(rng, count), case.bob * turned(rng, count), case.bound_bits)
+
+
 def line_of_sight(rng, count):
     return fading(rng, count, line_of_sight=30)
 
@@ -110,7 +120,12 @@ def short_delay_spread(rng, count):
 def two_paths_amplitudes(rng, count):
     """A notch moving over the band: many linear modes, but only two degrees of freedom once gain is gone."""
     case = fading(rng, count, paths(1e9, 400, 2), snr_db=30)
-    return Case(np.abs(case.alice), np.abs(case.bob), case.bound_bits, False)
+    return Case(np.abs(case.alice), np.abs(case.bob), case.bound_bits / 2, False)  # two of the four
+
+
+def two_paths_decibels(rng, count):
+    case = two_paths_amplitudes(rng, count)
+    return Case(20 * np.log10(case.alice) - 50, 20 * np.log10(case.bob) - 50, case.bound_bits, False)
 
 
 def cheap_radios(rng, count, decay_ns=50):
@@ -193,10 +208,13 @@ SUITE = [
     unrelated,
     correlated_in_time,
     oversampled_doppler,
+    very_slow_doppler,
+    doppler_hidden_by_phases,
     line_of_sight,
     line_of_sight_with_phases,
     short_delay_spread,
     two_paths_amplitudes,
+    two_paths_decibels,
     cheap_radios,
     stops_moving,
     loses_its_multipath,

@@ -14,6 +14,7 @@ _LABELS = {
     "phase": "less phase",
     "phase-gain": "less phase, gain",
     "phase-gain-slope": "less phase, gain, slope",
+    "decibels": "dB less gain",
     "power": "amplitudes less gain",
     "rssi": "total power",
     "plain": "real values",

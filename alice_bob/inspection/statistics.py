@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from proto.arrays import Floats, Ints, Rows
-from proto.features.forms import COMPLEX_FORMS, TINY, Form, FormName, equalizer, levelled
+from proto.features.forms import COMPLEX_FORMS, TINY, Form, FormName, equalizer, levelled, real_form
 
 FEWEST_PAIRS = 16
 SHARED = 0.5  # a correlation below which a mode holds under a quarter of a bit
@@ -88,7 +88,8 @@ def _forms(alice: Rows, bob: Rows) -> list[FormName]:
     many = alice.shape[1] > 1
     if np.iscomplexobj(alice):
         return [*COMPLEX_FORMS, "power", "rssi"] if many else ["coherent", "rssi"]
-    return ["power", "rssi"] if many and min(alice.min(), bob.min()) >= 0 else ["plain"]
+    name = real_form(np.concatenate([alice, bob]))
+    return [name, "rssi"] if name == "power" else [name]
 
 
 def _vectors(name: FormName, alice: Rows, bob: Rows, tones: Ints) -> tuple[Floats, Floats]:

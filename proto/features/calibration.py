@@ -1,7 +1,7 @@
 """Choosing the form and stride that give the most key, among those that are safe on this channel."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,16 +17,19 @@ from proto.features.forms import (
     levelled,
     moves,
     phase_aligned,
+    real_form,
 )
-from proto.features.model import Model
+from proto.features.model import Extractor, Model
 from proto.features.modes import learn_model
+from proto.features.pace import Pace, measure_pace
 from proto.health.allowance import expected_bits_per_sounding
+from proto.health.turning import hidden_memory_bits
 from proto.quantizer import MAX_MODES
 from proto.settings import MAX_BLOCK, PAPER_BLOCK, Settings
 from proto.taps import tap_basis
 
-_STRIDES = (2, 3, 4, 6, 8, 12, 16, 24, 32)
-_FEWEST_ROWS = 24  # a stride is tried only if it leaves this many rows
+_STRIDES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
+_FEWEST_ROWS = 20  # a stride is tried only if it leaves this many rows
 _STEADY_KURTOSIS = 1.45  # E|z|⁴/(E|z|²)² is 2 for Rayleigh fading and 1 for a fixed path
 _SHAPE_TONES = 8  # fewer tones than this cannot tell a slope or a gain from the channel
 _SIMPLER_WINS_WITHIN = 1.15  # a form that removes more must be this much better
@@ -38,7 +41,7 @@ class Finding:
 
     model: Model | None
     bits_per_sounding: float
-    memory: float  # correlation between one sounding and the next, of what the two sides share
+    pace: Pace = field(default_factory=Pace)
     reason: str = ""
 
 
@@ -58,36 +61,54 @@ def calibrate(stretches: Sequence[Stretch], tones: Ints, settings: Settings) -> 
     if settings.scheme == "paper" and settings.features != "rssi":
         return _taps(stretches, tones, settings)
     best: Model | None = None
-    most = memory = 0.0
-    reciprocal = False
+    most, pace, reciprocal = 0.0, Pace(), False
     count = sum(len(alice) for alice, _ in stretches)
+    longest = max((alice for alice, _ in stretches), key=len)
     for candidate in _candidates(stretches, tones, settings):
-        models = [candidate.learn(stretches)]
-        slow = _memory(candidate.form, stretches)
-        if slow > 0.5:
-            models += [candidate.learn(stretches, s) for s in _STRIDES if count // s >= _FEWEST_ROWS]
-        reciprocal = reciprocal or any(models)
+        own_pace = measure_pace(candidate.form, stretches)
+        least = _least_stride(candidate.form, own_pace, stretches)
+        # A form that turns the soundings can hide a short memory, so it always tries a few strides.
+        most_stride = count // _FEWEST_ROWS if own_pace.slow else 3 if candidate.form.turns else 1
+        strides = [stride for stride in _STRIDES if least <= stride <= max(1, most_stride)]
+        models = [model for stride in strides if (model := candidate.learn(stretches, stride))]
+        reciprocal = reciprocal or bool(models)
         handicap = 1.0 if best is None else _SIMPLER_WINS_WITHIN
-        for model in filter(None, models):
-            bits = expected_bits_per_sounding(model, settings)
+        for model in models:
+            hidden = hidden_memory_bits(model, model.correlation > 0, longest, Extractor(model).push(longest))
+            bits = expected_bits_per_sounding(model, settings) - hidden / model.stride
             if bits > most * handicap:
-                best, most, memory, handicap = model, bits, slow, 1.02
-        if best is None:
-            memory = max(memory, slow)
+                best, most, pace, handicap = model, bits, own_pace, 1.02
+        if best is None and own_pace.half_life > pace.half_life:
+            pace = own_pace
     if best is not None:
-        return Finding(best, most, memory)
-    return Finding(None, 0.0, memory, _why_not(stretches, tones, reciprocal, settings))
+        return Finding(best, most, pace)
+    return Finding(None, 0.0, pace, _why_not(stretches, tones, reciprocal or pace.half_life > 2, settings))
+
+
+def _least_stride(form: Form, pace: Pace, stretches: Sequence[Stretch]) -> float:
+    """A form that is not linear widens a smooth channel's band, and the width looks fresh to a linear predictor.
+
+    So it gets about one row for each independent draw of the channel itself, as the pace of its power shows.
+    """
+    if form.name == "coherent" or (form.name == "plain" and len(form.tones) > 1):
+        return 1
+    if form.turns:
+        pace = measure_pace(replace(form, name="power" if len(form.tones) > 1 else "rssi"), stretches)
+    if pace.smooth:
+        return 2 * pace.half_life
+    # A memory of about one sounding is too short to show whether it is smooth.
+    return 2 if len(form.tones) > 1 and 0.68 < pace.half_life < 1.2 else 1
 
 
 def _taps(stretches: Sequence[Stretch], tones: Ints, settings: Settings) -> Finding:
     """The paper's system keys from its taps whether or not they pay, so that it can serve as a baseline."""
     if not np.iscomplexobj(stretches[0][0]):
-        return Finding(None, 0.0, 0.0, "the paper's taps need complex soundings; try --features rssi")
+        return Finding(None, 0.0, reason="the paper's taps need complex soundings; try --features rssi")
     form = Form("coherent", tones, np.zeros(len(tones), dtype=complex))
     model = learn_model(form, stretches, basis=real_basis(tap_basis(tones)))
     if model is None or model.correlation.max() < 0.5:
-        return Finding(None, 0.0, 0.0, _why_not(stretches, tones, False, settings))
-    return Finding(model, 0.0, 0.0)
+        return Finding(None, 0.0, reason=_why_not(stretches, tones, False, settings))
+    return Finding(model, 0.0)
 
 
 def real_basis(columns: Rows) -> Floats:
@@ -103,8 +124,8 @@ def _candidates(stretches: Sequence[Stretch], tones: Ints, settings: Settings) -
         return _Candidate(Form(name, tones, np.zeros(len(tones), dtype=complex)))
 
     if not np.iscomplexobj(alice):
-        amplitudes = len(tones) > 1 and alice.min() >= 0
-        yield bare(("rssi" if settings.features == "rssi" else "power") if amplitudes else "plain")
+        name = real_form(alice)
+        yield bare("rssi" if settings.features == "rssi" and name == "power" else name)
     elif settings.features == "rssi" or (settings.features == "amplitude" and len(tones) == 1):
         yield bare("rssi")
     elif settings.features == "amplitude":
@@ -132,7 +153,11 @@ def _complex_candidates(stretches: Sequence[Stretch], tones: Ints, power: _Candi
         ):
             return []
         wanders = np.linalg.norm(alice.mean(axis=0)) ** 2 < 0.5 * along.mean()
-        if name == "coherent" and wanders and _memory(Form(name, tones, alice[0]), stretches) < 0.9:
+        if (
+            name == "coherent"
+            and wanders
+            and measure_pace(Form(name, tones, alice[0]), stretches).half_life < 4
+        ):
             name = "phase"
         chosen = _candidate(name, stretches, tones, True, power)
     else:
@@ -172,23 +197,12 @@ def _candidate(
     return _Candidate(form, known, most_modes, curved="gain" in name and not fixed_path)
 
 
-def _memory(form: Form, stretches: Sequence[Stretch]) -> float:
-    """How much of what the sides share in one sounding is still there in the next."""
-    gains = equalizer(form, *(np.concatenate(side) for side in zip(*stretches, strict=True)))
-    same = following = size = 0.0
-    for alice_rows, bob_rows in stretches:
-        alice, bob = form.vectors(alice_rows), form.vectors(bob_rows * gains)
-        alice, bob = alice - alice.mean(axis=0), bob - bob.mean(axis=0)
-        same += np.sum(alice * bob)
-        following += np.sum(alice[1:] * bob[:-1] + alice[:-1] * bob[1:]) / 2
-        size += np.linalg.norm(alice) * np.linalg.norm(bob)
-    return float(following / same) if same > 0.1 * size + TINY else 0.0
-
-
 def _why_not(stretches: Sequence[Stretch], tones: Ints, reciprocal: bool, settings: Settings) -> str:
     alice = np.concatenate([rows for rows, _ in stretches])
     if len(tones) > 1:
-        shape = levelled("power", alice, tones)
+        shape = levelled(
+            "decibels" if np.isrealobj(alice) and real_form(alice) == "decibels" else "power", alice, tones
+        )
         still = np.mean(np.var(shape, axis=0)) < 0.03 or _only_noise_varies(shape)
     else:
         # One value a sounding: still if it is mostly its mean, be it linear or in dB.

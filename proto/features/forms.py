@@ -7,7 +7,9 @@ import numpy as np
 
 from proto.arrays import Floats, Ints, Rows
 
-FormName = Literal["coherent", "phase", "phase-gain", "phase-gain-slope", "power", "rssi", "plain"]
+FormName = Literal[
+    "coherent", "phase", "phase-gain", "phase-gain-slope", "power", "decibels", "rssi", "plain"
+]
 COMPLEX_FORMS: tuple[FormName, ...] = ("coherent", "phase", "phase-gain", "phase-gain-slope")
 TINY = 1e-150
 
@@ -17,6 +19,7 @@ MEANINGS: dict[FormName, str] = {
     "phase-gain": "complex values, less each packet's phase and gain",
     "phase-gain-slope": "complex values, less each packet's phase, gain and phase slope",
     "power": "amplitudes, less each packet's gain",
+    "decibels": "amplitudes in dB, less each packet's gain",
     "rssi": "total received power",
     "plain": "real values as measured",
 }
@@ -50,8 +53,19 @@ def as_complex(vectors: Floats) -> Rows:
     return np.asarray(real + 1j * imaginary)
 
 
+def real_form(rows: Rows) -> FormName:
+    """What real soundings hold. Decibels are told from signed values by being negative or skewed to fades."""
+    if rows.shape[1] == 1 or rows.min() >= 0:
+        return "plain" if rows.shape[1] == 1 else "power"
+    change = rows - rows.mean(axis=0)
+    skewed = np.mean(change**3) < -0.4 * np.mean(change**2) ** 1.5
+    return "decibels" if (skewed or rows.max() <= 0) and np.ptp(rows) < 200 else "plain"
+
+
 def levelled(name: FormName, rows: Rows, tones: Ints) -> Rows:
     """The soundings with everything that the form removes taken out, except the common phase."""
+    if name == "decibels":
+        return unit_power(10 ** ((rows.real - rows.real.max(axis=1, keepdims=True)).clip(-300) / 20))
     if name == "power":
         return unit_power(np.abs(rows))
     if name == "phase-gain-slope":
@@ -84,7 +98,7 @@ class Form:
     def vectors(self, rows: Rows) -> Floats:
         """One real vector a sounding, shape (soundings, size)."""
         rows = self.canonical(rows)
-        if self.name == "power":
+        if self.name in ("power", "decibels"):
             # Power is linear in the channel's autocorrelation, so its modes are no more than the channel's
             # degrees of freedom. Amplitudes would spread the same few over many modes that look independent.
             return np.asarray(rows**2)

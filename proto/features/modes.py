@@ -12,6 +12,8 @@ from proto.features.model import MAX_LAGS, Model
 from proto.quantizer import MAX_MODES
 from proto.regression import Design, select, shifted
 
+_MOST_NUMBERS = 100_000  # in the basis, and in the filters, so that a model fits in one frame
+_ROUNDING = 1e-6  # of the values; what varies less is the rounding of the stored numbers
 _CROSS_LAGS = 2  # other modes are tried as predictors this far back
 _SIGNIFICANT = 3.3  # standard errors by which a mode's Alice-Bob correlation must differ from zero
 _CONVINCING = 4.5  # the same for the best mode, which is the best of many
@@ -45,14 +47,19 @@ def learn_model(
     samples = len(theirs)
     if basis is None:
         changes, bob_changes = (np.concatenate(_changes(side, memory)) for side in (alice, bob))
-        basis = _eigenmodes(changes, known, min(most_modes, samples // 2), float(mean @ mean))
+        basis = _eigenmodes(
+            changes, known, min(most_modes, samples // 2, _MOST_NUMBERS // form.size), float(mean @ mean)
+        )
         reciprocity = _correlation(changes @ basis, bob_changes @ basis)
         basis = basis[:, reciprocity > max(0.25, _SIGNIFICANT / np.sqrt(samples))]
         if not basis.size or reciprocity.max() < _CONVINCING / np.sqrt(samples):
             return None
         filters = _innovation_filters([rows @ basis for rows in alice])
     else:
-        basis = basis / np.sqrt(np.mean((theirs @ basis) ** 2, axis=0) + TINY)
+        spread = np.sqrt(np.mean((theirs @ basis) ** 2, axis=0))
+        if spread.min() <= _ROUNDING * np.linalg.norm(mean) + TINY:
+            return None
+        basis = basis / spread
         filters = np.eye(basis.shape[1])[None]
     lattice = _lattice(theirs @ basis) * np.abs(np.diag(filters[0]))
     guess = _correlation(theirs @ basis, ours @ basis).clip(0, 0.999)
@@ -92,16 +99,15 @@ def _eigenmodes(vectors: Floats, known: Floats | None, most: int, mean_energy: f
         span = np.linalg.qr(known.T)[0]
         vectors = vectors - vectors @ span @ span.T
     _, singular, directions = np.linalg.svd(vectors / np.sqrt(len(vectors)), full_matrices=False)
-    # Below this, what varies is the rounding of the stored numbers.
-    count = min(most, int(np.sum(singular > 1e-6 * np.sqrt(singular[0] ** 2 + mean_energy) + TINY)))
+    count = min(most, int(np.sum(singular > _ROUNDING * np.sqrt(singular[0] ** 2 + mean_energy) + TINY)))
     return np.asarray(directions[:count].T / singular[:count])
 
 
 def _innovation_filters(stretches: Sequence[Floats]) -> Floats:
     """Filters that leave of each mode what neither the past nor the row's earlier modes predict."""
     modes = stretches[0].shape[1]
-    lags = min(MAX_LAGS, max(map(len, stretches)) // 12)
-    cross = min(lags, _CROSS_LAGS)
+    lags = min(MAX_LAGS, max(map(len, stretches)) // 12, _MOST_NUMBERS // modes**2 - 1)
+    cross = min(lags, _CROSS_LAGS, MAX_MODES // modes)
     design = Design(
         np.concatenate([np.hstack([shifted(s, lag) for lag in range(cross + 1)])[lags:] for s in stretches]),
         np.concatenate(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from proto.arrays import Mask
 from proto.features.model import Model
 from proto.quantizer import Quantizer, choose
 from proto.settings import MAX_BLOCK, MIN_BLOCK, PAPER_BLOCK, Settings
@@ -26,6 +27,26 @@ def shape_bits(model: Model, quantizer: Quantizer) -> float:
     return float(bits)
 
 
+def hindsight_bits(model: Model, modes: Mask) -> float:
+    """Bits that later soundings tell of a block on a channel with memory. The next may be calibration, and public.
+
+    For an autoregressive mode this is ½·Σ n·cₙ² nats, over the cepstrum c of its filter.
+    """
+    own = np.einsum("lkk->kl", model.filters)[modes]
+    cepstrum = np.fft.irfft(np.log(np.abs(np.fft.rfft(own, 2048)) ** 2 + 1e-30))[:, :1024]
+    bits = np.sum(np.arange(1024) * cepstrum**2) / 2 / np.log(2)
+    if model.stride > 1:
+        # Single soundings, unlike their averages, may give away the whole of the last row.
+        bits -= np.log2(1 - model.correlation[modes] ** 2).sum() / 2
+    return float(bits)
+
+
+def allowance_bits(model: Model, modes: Mask, quantizer: Quantizer, rows: int) -> float:
+    """All of these together, for a block."""
+    each = estimation_bits(model, len(quantizer.levels)) + shape_bits(model, quantizer)
+    return rows * each + hindsight_bits(model, modes)
+
+
 def longest_block(model: Model, settings: Settings) -> int:
     """The soundings a block that a run settles on."""
     if settings.block or settings.scheme == "paper":
@@ -42,5 +63,6 @@ def expected_bits_per_sounding(model: Model, settings: Settings, soundings: int 
     choice = choose(model.correlation, rows, settings.eve_correlation, model.lattice)
     if choice.quantizer is None:
         return 0.0
-    allowance = estimation_bits(model, len(choice.quantizer.levels)) + shape_bits(model, choice.quantizer)
-    return (choice.bits_per_row - allowance) / model.stride
+    return (
+        choice.bits_per_row - allowance_bits(model, choice.keep, choice.quantizer, rows) / rows
+    ) / model.stride

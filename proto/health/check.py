@@ -8,7 +8,7 @@ from proto.arrays import Floats, Ints, Mask, Rows
 from proto.entropy import shannon_bits
 from proto.features.model import Extractor, Features, Model
 from proto.health import predictors
-from proto.health.allowance import estimation_bits, shape_bits
+from proto.health.allowance import estimation_bits, hindsight_bits, shape_bits
 from proto.health.lattice import lattice_bits
 from proto.health.neighbours import REACH, neighbour_guesses
 from proto.quantizer import Quantizer
@@ -74,6 +74,7 @@ class Health:
         entropy = rows * float(shannon_bits(quantizer, 0.0).sum())
         shortfall = entropy - baseline + max(dependence, rows * estimation_bits(self._model, modes))
         shortfall = max(0.0, shortfall) + rows * shape_bits(self._model, quantizer)
+        shortfall += hindsight_bits(self._model, block.modes)
         return Verdict(shortfall, max(0.0, entropy - baseline), dependence, entropy)
 
     def remember(self) -> None:

@@ -34,6 +34,12 @@ class Recent:
         while sum(map(len, self._parts[1:])) >= most:
             del self._parts[0]
 
+    def latest(self, count: int) -> Rows:
+        """At least the last `count`, if there are so many."""
+        sizes = np.cumsum([len(part) for part in reversed(self._parts)])
+        rows = np.concatenate(self._parts[-1 - int(sizes.searchsorted(count)) :])
+        return rows.astype(complex if np.iscomplexobj(rows) else float)
+
     def values(self, model: Model) -> Floats:
         """Their features under `model`, shape (rows, modes)."""
         extractor = Extractor(model)

@@ -14,6 +14,9 @@ _MOST_MODELS = 12
 _PROBES = 24  # places in a block that are looked up in the whole history
 _SIGMAS = 7.0  # by chance, under 10⁻⁶ a block even with the history full
 _WORD = 64
+_LEAST_AGREEMENT = (
+    12  # signs a word beyond half: a correlation of 0.55. Fainter echoes are for the predictors
+)
 _CHANCE = 20.0  # variance of the number of signs in which two unrelated words agree
 _CONTROLS = np.array([0, -4, -3, 3, 4])  # rows out of step
 
@@ -91,7 +94,8 @@ def _matching(agreement: Floats, variance: float) -> Mask:
     for length in (2, 4, 8, 16, 32, 64):
         if length <= len(hits):
             sums = totals[:, length:] - totals[:, :-length]
-            runs = sums[0] - sums[1:].mean(axis=0).clip(0) > _SIGMAS * np.sqrt(length * variance)
+            needed = max(_SIGMAS * np.sqrt(length * variance), _LEAST_AGREEMENT * length)
+            runs = sums[0] - sums[1:].mean(axis=0).clip(0) > needed
             hits |= np.convolve(runs, np.ones(length)) > 0
     return hits
 

@@ -1,22 +1,29 @@
-"""The predictor for a channel with memory, seen through a form that removes phase, gain or slope.
+"""Predictors for a channel with memory, seen through a form that removes phase, gain or slope.
 
-The form turns each sounding by an angle read from the sounding itself. A change in that one angle moves every
-mode at once, along a direction that the last sounding gives away: one degree of freedom that looks like many.
+The form turns each sounding by an angle read from the sounding itself. That hides memory from a linear
+predictor, but not from Eve, who is taken to know the oscillator's phase.
 """
 
 import numpy as np
 
-from proto.arrays import Floats, Rows
-from proto.features.forms import COMPLEX_FORMS, TINY, as_real, moves
-from proto.features.model import Model
+from proto.arrays import Floats, Mask, Rows
+from proto.features.forms import COMPLEX_FORMS, TINY, as_real, levelled, moves
+from proto.features.model import Features, Model
 from proto.health.check import Block
 from proto.health.predictors import BITS_PER_PARAMETER, LN2
 
 _STRENGTHS = 2.0 ** np.arange(-2, 9)
+_WINDOW = 9  # rows; also no more than the channel has strong complex modes
+_BEYOND_WINDOW = 0.5
+_SURE = 3.5  # standard errors
 
 
 def turning_bits(model: Model, block: Block, soundings: Rows, values: Floats) -> float:
-    """Bits saved on the rows' directions, which the other predictors leave alone, by knowing the last row."""
+    """Bits saved on the rows' directions, which the other predictors leave alone, by knowing the last row.
+
+    A change in the one angle moves every mode at once, along a direction that the last sounding gives away:
+    one degree of freedom that looks like many.
+    """
     form, stride = model.form, model.stride
     kept = block.cut(values)
     modes = kept.shape[1]
@@ -38,3 +45,42 @@ def turning_bits(model: Model, block: Block, soundings: Rows, values: Floats) ->
         nats = -0.5 * np.log(stretch) - modes / 2 * np.log(1 - share * (1 - 1 / stretch))
         saved += max(0.0, nats.sum(axis=1).max() / LN2 - BITS_PER_PARAMETER)
     return saved
+
+
+def hidden_memory_bits(model: Model, modes: Mask, soundings: Rows, features: Features) -> float:
+    """Bits a row that the past would predict if the phases were known, beyond what the model's filters do.
+
+    The volume that consecutive soundings span does not depend on their phases. Each further sounding
+    multiplies it by what is new in that sounding, which is compared with soundings taken far apart.
+    """
+    form, stride = model.form, model.stride
+    window = min(_WINDOW, max(2, int(np.sum(model.correlation > 0.9)) // 2), len(soundings) // stride // 6)
+    if not form.turns or window < 2:
+        return 0.0
+    rows = levelled(form.name, soundings, form.tones)
+    starts = np.arange(len(rows) - (window - 1) * stride)[:: 1 + len(rows) // 1000, None]
+    together, apart = (
+        _novelty(rows[(starts + step * np.arange(window)) % len(rows)])
+        for step in (stride, len(rows) // window)
+    )
+    # Overlapping windows are not independent, so the error is taken for as many as do not overlap.
+    error = np.sqrt((together.var() + apart.var()) * 2 * stride / len(together))
+    strongest = np.argsort(-model.correlation)[: 2 * window]
+    left = features.values.var(axis=0) / (features.levels.var(axis=0) * np.diag(model.filters[0]) ** 2 + TINY)
+    log_left = np.log(left.clip(TINY, 1))
+    log_new = together.mean() - apart.mean()
+    gap = log_left[strongest].mean() - log_new
+    if gap < _SURE * error:
+        return 0.0
+    # Where the filters found little memory, a longer window would find more than this one.
+    log_new -= _BEYOND_WINDOW * gap * (log_left[strongest].mean() > -1)
+    # Noise stays new, whatever is predicted.
+    fresh = np.exp(log_new - log_left) + 1 - model.correlation**2
+    return float(-np.log2(fresh[modes].clip(max=1)).sum() / 2)
+
+
+def _novelty(windows: Rows) -> Floats:
+    """For (n, window, tones): the log of the power of each window's last row outside the span of the others."""
+    gram = windows @ windows.conj().transpose(0, 2, 1)
+    ridge = 1e-9 * np.einsum("nkk->n", gram).real[:, None, None] + TINY
+    return np.asarray(2 * np.log(np.abs(np.linalg.cholesky(gram + ridge * np.eye(gram.shape[1]))[:, -1, -1])))

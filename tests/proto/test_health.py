@@ -6,6 +6,7 @@ from scipy.special import entr, ndtr
 
 from proto.features.forms import Form
 from proto.features.model import Extractor, Model
+from proto.health.allowance import hindsight_bits
 from proto.health.check import Block, Health, lattice_shortfall
 from proto.health.copies import copy_shortfall
 from proto.health.neighbours import NEAREST, STAGES, neighbour_guesses
@@ -136,3 +137,10 @@ def test_the_spread_covers_the_values_and_still_stretches_are_skipped(noise):
     assert keyed[:400].all()
     assert keyed[800:].all()
     assert keyed[410:790].mean() < 0.2
+
+
+def test_hindsight_is_the_information_between_past_and_future():
+    # For one lag, all of it is between neighbours.
+    model = plain_model(1, np.array([1, -0.95]).reshape(2, 1, 1) * 3)
+    assert hindsight_bits(model, np.array([True])) == pytest.approx(-np.log2(1 - 0.95**2) / 2, rel=1e-3)
+    assert hindsight_bits(plain_model(), np.ones(MODES, bool)) == pytest.approx(0, abs=1e-9)

@@ -1,0 +1,49 @@
+"""How fast what the two sides share changes from one sounding to the next."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from proto.features.belief import Stretch
+from proto.features.forms import TINY, Form, equalizer
+
+_SMOOTH = 2.6  # change grows fourfold over twice the time on a smooth path, and twofold on a random walk
+_LAGS = np.unique(np.geomspace(1, 512, 40).round().astype(int))
+
+
+@dataclass(frozen=True)
+class Pace:
+    half_life: float = 0.0  # soundings until the correlation falls to a half; 0.5 if they are independent
+    smooth: bool = False  # band-limited, as Doppler makes it, and sounded faster than it changes
+
+    @property
+    def slow(self) -> bool:
+        return self.half_life > 0.75
+
+
+def measure_pace(form: Form, stretches: Sequence[Stretch]) -> Pace:
+    """Products of one side's changes with the other's leave out the noise of both."""
+    gains = equalizer(form, *(np.concatenate(side) for side in zip(*stretches, strict=True)))
+    pairs = [(form.vectors(alice), form.vectors(bob * gains)) for alice, bob in stretches]
+    alice, bob = (rows - rows.mean(axis=0) for rows in map(np.concatenate, zip(*pairs, strict=True)))
+    if np.sum(alice * bob) < 0.05 * np.linalg.norm(alice) * np.linalg.norm(bob) + TINY:
+        return Pace()
+    variance = np.sum(alice * bob) / len(alice)
+
+    def change(lag: int) -> float:
+        """One less the correlation at this lag."""
+        count = sum(len(a[lag:]) for a, _ in pairs)
+        total = sum(np.sum((a[lag:] - a[:-lag]) * (b[lag:] - b[:-lag])) for a, b in pairs)
+        return float(total / count / variance / 2) if count else 1.0
+
+    last_lag, last = 0, 0.0
+    for lag in _LAGS:
+        if (now := change(lag)) >= 0.5:
+            half_life = last_lag + (lag - last_lag) * (0.5 - last) / (now - last)
+            break
+        last_lag, last = lag, now
+    else:
+        half_life = last_lag
+    near = max(1, int(half_life / 3))
+    return Pace(float(half_life), change(2 * near) > _SMOOTH * change(near))
