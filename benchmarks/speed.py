@@ -28,9 +28,8 @@ def main():
             measure("simulate", "--soundings", count, "--seed", 1, "--out", name)
             cpu_s, _, peak_mb = measure("distill", alice, bob, "--block", 300)
             beyond_mb = peak_mb - (alice.stat().st_size + bob.stat().st_size) / 1e6
-        print(
-            f"{count:,} soundings: {cpu_s:.1f} CPU s, {count / 10 / cpu_s:.0f} × the air, {beyond_mb:.0f} MB beyond the input"
-        )
+        air = f"{count / 10 / cpu_s:.0f} × the air"
+        print(f"{count:,} soundings: {cpu_s:.1f} CPU s, {air}, {beyond_mb:.0f} MB beyond the input")
     print(f"demo: {measure('demo')[1]:.1f} s")
 
 

@@ -160,6 +160,12 @@ class BobRun(Run):
         self.side.tally.unpaired += len(stamps) - len(rows)
         return m.Paired(found=m.BitString.of(found), ended=self._ended)
 
+    def close_block(self, material: bytes = b"", reason: str = "", failed: bool = False) -> None:
+        super().close_block(material, reason, failed)
+        self._material = b""
+        for name in ("_opened", "_receiver", "_symbols"):  # megabytes, and secret
+            vars(self).pop(name, None)
+
     def _drop(self, reason: str) -> m.Drop:
         self.close_block(reason=reason, failed=True)
         return m.Drop(reason=reason, failed=True)
@@ -204,5 +210,4 @@ class BobRun(Run):
         self.side.commit(pending)
         self._health.remember()
         self.close_block(self._material)
-        self._material = b""
         return self._stock()

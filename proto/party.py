@@ -56,8 +56,12 @@ class Party:
     def state(self) -> State:
         return State.HELLO if self._run is None else self._run.state
 
+    @property
+    def patience_s(self) -> float:
+        raise NotImplementedError
+
     def step(self, frames: list[bytes], now: float) -> list[Output]:
-        """Call it when frames or soundings arrive, and at least every `FIRST_RETRY_S` / 2 or so."""
+        """Call it when frames or soundings arrive, and otherwise within `patience_s`."""
         self.side.now = now
         for data in frames:
             try:
@@ -200,6 +204,10 @@ class Alice(Party):
         self._unanswered: _Unanswered | None = None
 
     @property
+    def patience_s(self) -> float:
+        return GREETING_S if self._unanswered is None else FIRST_RETRY_S / 2
+
+    @property
     def wanted(self) -> int:
         """How many soundings she would like to have queued."""
         return 0 if self._run is None else self._run.wanted
@@ -291,6 +299,10 @@ class Bob(Party):
         self._last: tuple[bytes, bytes] = b"", b""  # Alice's last HMAC, and the frame that answered it
         self._provoked_at = self._repeated_at = -math.inf
         self._ending: tuple[str, float] | None = None
+
+    @property
+    def patience_s(self) -> float:
+        return HEARTBEAT_S if self._answering is None and self._ending is None else REPLY_GAP_S
 
     def _receive(self, frame: Frame) -> None:
         side, run = self.side, self._run

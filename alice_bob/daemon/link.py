@@ -38,7 +38,6 @@ DEFAULT_CAPACITY = 100_000
 MIN_PSK_BYTES = 16
 MAX_INBOX_FRAMES = 256
 MAX_INBOX_BYTES = 8_000_000
-_TICK_S = 0.2
 _STORE_RETRY_S = 2.0
 _STORE_ROOM_BYTES = 600_000  # the largest batch, pending and then committed
 _PACKET_LIMIT_TRIES = 8
@@ -137,7 +136,9 @@ class Link:
                 self._packet_limit.echoed(payload)
             elif topic == traffic.claim_topic(self.name, self.role) and self._claimant is not None:
                 objection = self._claimant.receive(payload, time.monotonic())
-                if objection is not None:
+                if self._claimant.refused:
+                    self._wake.set()
+                elif objection is not None:
                     self._connection.publish(topic, objection)
         except Dropped as dropped:
             if dropped.cause == "version" and not self._inbox:
@@ -148,7 +149,7 @@ class Link:
     def _arrived(self, count: int) -> None:
         # Soundings that trickle in wait for the next tick, which keeps a gateway's many links cheap.
         self._fresh_soundings += count
-        if self._fresh_soundings >= MIN_BLOCK // 3:
+        if self._fresh_soundings >= MIN_BLOCK:
             self._wake.set()
 
     async def _work(self) -> None:
@@ -157,7 +158,7 @@ class Link:
         self._claimant = claimant
         self._connection.publish(traffic.claim_topic(self.name, self.role), claimant.claim())
         await asyncio.sleep(CLAIM_S)
-        while not (self._party and self._party.finished):
+        while True:
             if claimant.refused:
                 raise FadekeyError(f"Another daemon is already {self.role.title()} on link {self.name}.")
             self.ready.set()
@@ -169,8 +170,10 @@ class Link:
                 self._source.taken()
                 self._complain(f"{str(error).rstrip('.')}; no keys are made until it can")
                 await asyncio.sleep(_STORE_RETRY_S)
+            if self._party and self._party.finished:
+                return
             with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(_TICK_S):
+                async with asyncio.timeout(self._party.patience_s if self._party else 0):
                     await self._wake.wait()
 
     async def _turn(self) -> None:

@@ -108,7 +108,11 @@ def test_eve_recovers_the_symbols_where_bob_stands_and_half_the_key_bits_far_awa
     rng = np.random.default_rng(3)
     channel = channels.gaussian(rng, 900, 300) @ channels.paths()
     alice, bob, near = (channels.heard(rng, channel, snr_db) for snr_db in (20, 20, 23))
-    result = distill(alice, bob, eve=near)
+    # With noise of her own she loses the blocks that Bob decoded by luck.
+    eve = distill(alice, bob, eve=near).summary["eve"]
+    assert eve["blocks_recovered"] > eve["blocks_attacked"] / 2
+
+    result = distill(alice, bob, eve=bob)
     eve = result.summary["eve"]
     assert eve["blocks_recovered"] == eve["blocks_attacked"] > 0
     assert eve["symbol_error_rate"] == eve["key_error_rate"] == 0

@@ -11,7 +11,7 @@ CORRELATIONS = np.array([0.999, 0.02, 0.99, 0.9, 0.6, 0.0, -0.5])
 
 @pytest.mark.parametrize(
     ("levels", "width"),
-    [((), 100), ((1,), 100), ((1025,), 100), ((4.5,), 100), ((4,) * 65, 100), ((4,), 99), ((4,), 301)],
+    [((), 100), ((1,), 100), ((1025,), 100), ((4.5,), 100), ((4,) * 129, 100), ((4,), 99), ((4,), 301)],
 )
 def test_limits(levels, width):
     with pytest.raises(ValueError):
@@ -82,8 +82,8 @@ def test_choose_respects_the_least_step(step):
     assert all(np.diff(quantizer.thresholds(mode)).min() >= step for mode in range(2))
 
 
-def test_choose_keeps_the_best_64_of_more():
-    assert choose(np.linspace(0.9, 0.999, 104), 300, 0.0).keep.tolist() == [False] * 40 + [True] * 64
+def test_choose_keeps_the_best_128_of_more():
+    assert choose(np.linspace(0.9, 0.999, 168), 300, 0.0).keep.tolist() == [False] * 40 + [True] * 128
 
 
 @pytest.mark.parametrize("args", [([np.nan], 10, 0), ([0.9], 0, 0), ([0.9], 10, 1.5), ([0.9], 10, 0, [1, 1])])
