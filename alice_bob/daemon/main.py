@@ -175,6 +175,8 @@ def _summarize(each: _Served) -> None:
 
 def _judge(link: Link) -> None:
     goal, held = link.options.goal, link.inventory.held
+    if not link.reason:
+        return  # the goal was met, even if keys have been taken since
     if goal is not None and 0 < held < goal:
         raise NoKeyError(
             f"Only {held:,} of the {goal:,} keys asked for could be made, because {link.reason}."
