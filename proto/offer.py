@@ -10,6 +10,7 @@ from proto.entropy import ALPHA_UNITS, best_alpha
 from proto.errors import PeerError
 from proto.features.model import Extractor, Model
 from proto.health.allowance import allowance_bits, hindsight_bits
+from proto.health.changes import split_shortfall, wobbling
 from proto.health.check import Block, Health, lattice_shortfall
 from proto.health.copies import RECENT_SOUNDINGS, copy_shortfall
 from proto.health.repeats import Repeats
@@ -66,7 +67,10 @@ class Planner:
             return SHORT
         starts = len(soundings) - (rows - np.arange(0, rows, size)) * model.stride
         fresh = ~np.logical_or.reduceat(repeated, starts)
-        segments = fresh & lively_segments(features.values, model.correlation, settings.eve_correlation)
+        fading = ~np.logical_or.reduceat(wobbling(model, soundings), starts)
+        segments = (
+            fresh & fading & lively_segments(features.values, model.correlation, settings.eve_correlation)
+        )
         keyed = np.repeat(segments, size)[:rows]
         lack = STILL if fresh.mean() > 0.5 else REPEATED
         if keyed.sum() < _FEWEST_ROWS:
@@ -99,7 +103,8 @@ class Planner:
             lattice_shortfall(model, block, features, symbols),
             copy_shortfall(block, past, features.values, symbols),
         )
-        shortfall = max(verdict.shortfall_bits, private + hindsight_bits(model, modes))
+        split = split_shortfall(model, block, features.values, symbols)
+        shortfall = max(verdict.shortfall_bits, split, private + hindsight_bits(model, modes))
         shortfall += max(
             turning_bits(model, block, soundings, features.values),
             rows * hidden_memory_bits(model, modes, self._repeats.recent.latest(_MEMORY_SOUNDINGS), features),

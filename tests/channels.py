@@ -149,6 +149,10 @@ def stops_moving(rng, count):
     return _joined(fading(rng, count // 5), still(rng, count - count // 5))
 
 
+def stops_and_wobbles(rng, count):
+    return _joined(fading(rng, count // 10), still_with_shared_wobble(rng, count - count // 10))
+
+
 def loses_its_multipath(rng, count):
     return _joined(fading(rng, count // 5), fading(rng, count - count // 5, paths(count=1)))
 
@@ -217,6 +221,7 @@ SUITE = [
     two_paths_decibels,
     cheap_radios,
     stops_moving,
+    stops_and_wobbles,
     loses_its_multipath,
     repeats,
     close_eve,

@@ -18,6 +18,7 @@ from proto.features.forms import (
     moves,
     phase_aligned,
     real_form,
+    strongest,
 )
 from proto.features.model import Extractor, Model
 from proto.features.modes import learn_model
@@ -145,7 +146,7 @@ def _complex_candidates(stretches: Sequence[Stretch], tones: Ints, power: _Candi
     mismatch = {name: _mismatch(Form(name, tones, np.zeros(len(tones))), alice, bob) for name in names}
     allowed = _SIMPLER_WINS_WITHIN * min(mismatch.values()) * len(tones) / max(len(tones) - 1.5, 0.01)
     name = next(name for name in names if mismatch[name] <= allowed)
-    along = np.abs(alice @ _strongest(alice).conj()) ** 2
+    along = np.abs(alice @ strongest(alice).conj()) ** 2
     if np.mean(along**2) < _STEADY_KURTOSIS * np.mean(along) ** 2:
         # A fixed path. Wobble in its phase, gain or delay is no secret, even where both sides see the same.
         if len(tones) >= _SHAPE_TONES and not _candidate(names[-1], stretches, tones, True, power).learn(
@@ -165,10 +166,6 @@ def _complex_candidates(stretches: Sequence[Stretch], tones: Ints, power: _Candi
     return [chosen] if name == "coherent" and mismatch[name] < 1.5 else [chosen, power]
 
 
-def _strongest(rows: Rows) -> Rows:
-    return np.asarray(np.linalg.svd(rows, full_matrices=False)[2][0])
-
-
 def _mismatch(form: Form, alice: Rows, bob: Rows) -> float:
     """The power of the sides' difference under a form, against Alice's own: 0 if alike, 2 if unrelated."""
     ours = levelled(form.name, alice, form.tones)
@@ -182,7 +179,7 @@ def _candidate(
 ) -> _Candidate:
     alice = np.concatenate([rows for rows, _ in stretches])
     rows = levelled(name, alice, tones)
-    form = Form(name, tones, _strongest(rows))
+    form = Form(name, tones, strongest(rows))
     if "gain" in name:
         fixed_path = bool(np.mean(np.abs(rows @ form.reference.conj()) ** 2) > 0.5 * len(tones))
     known = None

@@ -53,6 +53,13 @@ def as_complex(vectors: Floats) -> Rows:
     return np.asarray(real + 1j * imaginary)
 
 
+def strongest(rows: Rows) -> Rows:
+    """The unit vector, shape (tones,), along which the soundings have the most power."""
+    if len(rows) < rows.shape[1]:
+        return np.asarray(np.linalg.svd(rows, full_matrices=False)[2][0])
+    return np.asarray(np.linalg.eigh(rows.T @ rows.conj())[1][:, -1])
+
+
 def real_form(rows: Rows) -> FormName:
     """What real soundings hold. Decibels are told from signed values by being negative or skewed to fades."""
     if rows.shape[1] == 1 or rows.min() >= 0:

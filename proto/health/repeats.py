@@ -90,6 +90,8 @@ def _matching(agreement: Floats, variance: float) -> Mask:
     of step, since signs that are merely biased or sluggish agree there just as well.
     """
     hits = np.zeros(agreement.shape[1], dtype=bool)
+    if not np.any(agreement[0, 1:] + agreement[0, :-1] > 2 * _LEAST_AGREEMENT):
+        return hits
     totals = np.cumsum(np.pad(agreement, ((0, 0), (1, 0))), axis=1)
     for length in (2, 4, 8, 16, 32, 64):
         if length <= len(hits):

@@ -53,3 +53,17 @@ def test_no_key_comes_with_its_cause(channel, words):
 def test_one_radio_given_as_both_sides_makes_no_key_from_its_noise():
     rows = channels.still(np.random.default_rng(6), 500).alice
     assert "identical" in distill(rows, rows.copy()).reason
+
+
+@pytest.mark.parametrize("after", [channels.still, channels.still_with_shared_wobble, "flat", "short"])
+def test_one_block_that_straddles_a_change_stays_within_its_own_bound(after):
+    rng = np.random.default_rng(7)
+    responses = {"flat": channels.paths(count=1), "short": channels.paths(decay_ns=10)}.get(after)
+    first, second = (
+        channels.fading(rng, 310),
+        after(rng, 300) if responses is None else channels.fading(rng, 300, responses),
+    )
+    alice, bob = np.concatenate([first.alice, second.alice]), np.concatenate([first.bob, second.bob])
+    bound = first.bound_bits * 300 / 310 + second.bound_bits
+    assert distill(alice, bob, model="paper", block=600).key_bits <= bound
+    assert distill(alice[10:], bob[10:], block=552).key_bits <= bound - 48 * first.bound_bits / 310
