@@ -8,18 +8,18 @@ import numpy as np
 from proto.arrays import Floats, Ints, Mask, Rows
 from proto.entropy import ALPHA_UNITS, best_alpha
 from proto.errors import PeerError
-from proto.features.model import Extractor, Model
+from proto.features.model import Extractor, Features, Model
 from proto.health.allowance import allowance_bits, hindsight_bits
 from proto.health.changes import split_shortfall, wobbling
 from proto.health.check import Block, Health, lattice_shortfall
 from proto.health.copies import RECENT_SOUNDINGS, copy_shortfall
 from proto.health.repeats import Repeats
-from proto.health.spread import Spread, lively_segments, measure_spread, segment_rows
+from proto.health.spread import STEPS_PER_OCTAVE, Spread, lively_segments, measure_spread, segment_rows
 from proto.health.turning import hidden_memory_bits, turning_bits
 from proto.ledger import Ledger
 from proto.messages import BitString, Offer
 from proto.notes import SHORTFALL_UNIT, Notes
-from proto.quantizer import Quantizer, choose
+from proto.quantizer import Choice, Quantizer, choose
 from proto.reconcile import Belief
 from proto.settings import Settings
 
@@ -31,6 +31,7 @@ SHORT = "the block is too short to pay for its own tags and security margin"
 
 _FEWEST_ROWS = 4
 _MEMORY_SOUNDINGS = 300  # a shorter block is judged together with those before it
+_HOPELESS = 1.2  # times the expected key; a smaller shortfall may still leave some
 _ROUNDING_BITS = 2  # lets Bob's own check, in other arithmetic, come out a little higher
 _MISFIT_BITS, _MISFIT_SHARE = 120, 0.015  # over four standard errors of the predictors at any block length
 
@@ -57,40 +58,24 @@ class Planner:
     def plan(self, soundings: Rows) -> Plan | str:
         """The offer to make, or the reason to make none."""
         model, settings = self.model, self._settings
-        features = self.extractor.push(soundings)
+        features, past = self.extractor.push(soundings), self._past
         repeated = self._repeats.find(soundings, features.sliding)
-        past = self._past
         self._past = np.concatenate([past, features.values], dtype=np.float32)[-RECENT_SOUNDINGS:]
         self._repeats.recent.add(soundings)
-        rows, size = len(features.values), segment_rows(model.modes)
-        if rows < _FEWEST_ROWS:
+        if len(features.values) < _FEWEST_ROWS:
             return SHORT
-        starts = len(soundings) - (rows - np.arange(0, rows, size)) * model.stride
-        fresh = ~np.logical_or.reduceat(repeated, starts)
-        fading = ~np.logical_or.reduceat(wobbling(model, soundings), starts)
-        segments = (
-            fresh & fading & lively_segments(features.values, model.correlation, settings.eve_correlation)
-        )
-        keyed = np.repeat(segments, size)[:rows]
-        lack = STILL if fresh.mean() > 0.5 else REPEATED
-        if keyed.sum() < _FEWEST_ROWS:
+        segments = self._segments(soundings, features.values, repeated)
+        keyed = _keyed_rows(segments, model, len(features.values))
+        rows, lack = int(keyed.sum()), REPEATED if repeated.mean() > 0.5 else STILL
+        if rows < _FEWEST_ROWS:
             return lack
-        rows = int(keyed.sum())
+
         spread = measure_spread(features.values[keyed], model.correlation)
-        scale = _scale(spread, model)
-        choice = choose(
-            spread.correlation(model.correlation), rows, settings.eve_correlation, model.lattice / scale
-        )
-        modes, quantizer, expected = choice.keep, choice.quantizer, rows * choice.bits_per_row
-        if settings.scheme == "paper":
-            modes, quantizer = (
-                np.ones(model.modes, dtype=bool),
-                Quantizer((settings.levels,) * model.modes, 100),
-            )
-            expected = math.inf
+        choice = self._choose(spread, rows)
+        quantizer, expected = choice.quantizer, rows * choice.bits_per_row
         if quantizer is None or expected <= 0:
-            return SHORT if lack == STILL and keyed.all() and spread.common > -4 else lack
-        block = Block(keyed, modes, scale[modes], quantizer)
+            return SHORT if keyed.all() and spread.common > -STEPS_PER_OCTAVE else lack
+        block = Block(keyed, choice.keep, _scale(spread, model)[choice.keep], quantizer)
         symbols = quantizer.quantize(block.cut(features.values))
 
         verdict = self.health.check(block, symbols)
@@ -98,41 +83,60 @@ class Planner:
             limit = _MISFIT_BITS + _MISFIT_SHARE * verdict.entropy_bits
             if verdict.dependence_bits > limit or any(spread.departures):
                 return MISFIT
-        # These need the measurements themselves, so Bob cannot repeat them.
-        private = max(
-            lattice_shortfall(model, block, features, symbols),
-            copy_shortfall(block, past, features.values, symbols),
-        )
-        split = split_shortfall(model, block, features.values, symbols)
-        shortfall = max(verdict.shortfall_bits, split, private + hindsight_bits(model, modes))
-        shortfall += max(
-            turning_bits(model, block, soundings, features.values),
-            rows * hidden_memory_bits(model, modes, self._repeats.recent.latest(_MEMORY_SOUNDINGS), features),
-        )
-        if shortfall - verdict.spread_bits > 1.2 * expected:
+        shortfall = self._shortfall(verdict.shortfall_bits, block, soundings, features, past, symbols)
+        if shortfall - verdict.spread_bits > _HOPELESS * expected:
             return PREDICTABLE
         self._repeats.remember()
-        notes = Notes(
-            spread, segments, math.ceil((shortfall + _ROUNDING_BITS) / SHORTFALL_UNIT) * SHORTFALL_UNIT
-        )
+
+        shortfall_bits = math.ceil((shortfall + _ROUNDING_BITS) / SHORTFALL_UNIT) * SHORTFALL_UNIT
         alpha = best_alpha(quantizer, rows, settings.eve_correlation, settings.security_bits)
         levels = np.zeros(model.modes, dtype=np.int64)
-        levels[modes] = quantizer.levels
+        levels[block.modes] = quantizer.levels
         offer = Offer(
-            notes=BitString.of(notes.encode()),
+            notes=BitString.of(Notes(spread, segments, shortfall_bits).encode()),
             levels=levels.tolist(),
             width_percent=quantizer.width_percent,
             alpha=round(alpha * ALPHA_UNITS),
         )
-        expected -= allowance_bits(model, modes, quantizer, rows)
-        return Plan(
-            offer,
-            block,
-            features.values,
-            symbols,
-            Ledger.open(quantizer, rows, alpha, notes.shortfall_bits, settings),
-            expected,
+        ledger = Ledger.open(quantizer, rows, alpha, shortfall_bits, settings)
+        expected -= allowance_bits(model, block.modes, quantizer, rows)
+        return Plan(offer, block, features.values, symbols, ledger, expected)
+
+    def _segments(self, soundings: Rows, values: Floats, repeated: Mask) -> Mask:
+        """Which segments to key: those that neither repeat, nor wobble, nor stand still."""
+        model, rows = self.model, len(values)
+        starts = len(soundings) - (rows - np.arange(0, rows, segment_rows(model.modes))) * model.stride
+        stale = np.logical_or.reduceat(repeated | wobbling(model, soundings), starts)
+        return np.asarray(~stale & lively_segments(values, model.correlation, self._settings.eve_correlation))
+
+    def _choose(self, spread: Spread, rows: int) -> Choice:
+        model, settings = self.model, self._settings
+        if settings.scheme == "paper":
+            return Choice(
+                np.ones(model.modes, dtype=bool), Quantizer((settings.levels,) * model.modes, 100), math.inf
+            )
+        correlation, lattice = spread.correlation(model.correlation), model.lattice / _scale(spread, model)
+        return choose(correlation, rows, settings.eve_correlation, lattice)
+
+    def _shortfall(
+        self, shared_bits: float, block: Block, soundings: Rows, features: Features, past: Rows, symbols: Ints
+    ) -> float:
+        """The shortfall that Bob can check, raised by the checks that need the measurements themselves."""
+        model, values = self.model, features.values
+        own_bits = max(
+            lattice_shortfall(model, block, features, symbols), copy_shortfall(block, past, values, symbols)
         )
+        own_bits += hindsight_bits(model, block.modes)
+        recent = self._repeats.recent.latest(_MEMORY_SOUNDINGS)
+        hidden_bits = max(
+            turning_bits(model, block, soundings, values),
+            len(symbols) * hidden_memory_bits(model, block.modes, recent, features),
+        )
+        return max(shared_bits, own_bits, split_shortfall(model, block, values, symbols)) + hidden_bits
+
+
+def _keyed_rows(segments: Mask, model: Model, rows: int) -> Mask:
+    return np.repeat(segments, segment_rows(model.modes))[:rows]
 
 
 def read_offer(offer: Offer, model: Model, rows: int, settings: Settings) -> tuple[Block, Ledger]:
@@ -144,7 +148,7 @@ def read_offer(offer: Offer, model: Model, rows: int, settings: Settings) -> tup
     if settings.scheme == "paper" and (set(offer.levels) != {settings.levels} or offer.width_percent != 100):
         raise PeerError("the offer does not use the paper's quantizer")
     notes = Notes.decode(offer.notes.bits(), model.modes, -(-rows // size))
-    keyed: Mask = np.repeat(notes.segments, size)[:rows]
+    keyed = _keyed_rows(notes.segments, model, rows)
     if keyed.sum() < _FEWEST_ROWS:
         raise PeerError("the offer keeps too few rows")
     modes = np.array(offer.levels) > 0
