@@ -97,6 +97,7 @@ class Store:
             self._db = sqlite3.connect(path, _BUSY_S, isolation_level=None, check_same_thread=False)
             self._db.execute("PRAGMA synchronous = EXTRA")
             self._db.execute("PRAGMA secure_delete = ON")
+            self._db.execute("PRAGMA cache_size = -128")  # kB; by default each link's would grow to 2 MB
         except sqlite3.Error as error:
             raise InputError(f"{path} cannot be opened as a key store: {error}.") from None
         try:

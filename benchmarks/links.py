@@ -19,12 +19,14 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--links", type=int, default=100)
     parser.add_argument("--minutes", type=int, default=30)
+    parser.add_argument("--speed", type=float, default=1, help="of the air, in multiples of real time")
     args = parser.parse_args()
     names = [f"link{number}" for number in range(args.links)]
     with tempfile.TemporaryDirectory() as folder, closing(Lab(Path(folder))) as lab:
-        running = {"mosquitto": lab.mosquitto(), "radio": lab.radio(speed="1")}
+        running = {"mosquitto": lab.mosquitto(), "radio": lab.radio(speed=args.speed)}
         for role in ("alice", "bob"):
             top = f'broker = "{lab.url}"\nradio = "{lab.air}"\nstate-dir = "{role}"\npsk-file = "psk"\n'
+            top += "max-keys = 100_000_000\n"
             config = lab.secret(
                 f"{role}.toml", top + "".join(f'[[links]]\nlink = "{name}"\n' for name in names)
             )
@@ -43,7 +45,7 @@ def main():
         elapsed = time.monotonic() - start
         running["alice"].stop(), running["bob"].stop()
         summaries = running["alice"].named("summary")
-        used = [summary["soundings"] / (10 * elapsed) for summary in summaries]
+        used = [summary["soundings"] / (10 * args.speed * elapsed) for summary in summaries]
         print(
             f"Each link used {min(used):.1%} to {max(used):.1%} of the air's soundings (a block is still gathering)"
         )
