@@ -24,10 +24,10 @@ from tests.storm import kill_at_random
 
 
 def blocks(folder):
-    """10,000 blocks of 30 on the reference channel, at 10, 20 and 30 dB in turn."""
+    """Over 10,000 blocks of 30 on the reference channel, at 10, 20 and 30 dB in turn."""
     totals = Counter()
     for seed in range(20):
-        soundings = simulate(Channel(snr_db=10 + 10 * (seed % 3)), 15_010, seed)
+        soundings = simulate(Channel(snr_db=10 + 10 * (seed % 3)), 15_100, seed)
         result = distill(soundings.alice, soundings.bob, model="paper", eve_correlation=0, block=30)
         totals.update(
             {

@@ -276,10 +276,9 @@ class AliceRun(Run):
                 self._stock = yield from self._ask(drop, m.Stock)
         except _BlockDropped as dropped:
             drop = dropped.drop
-        self.close_block(material, drop.reason if drop else "", bool(drop and drop.failed))
-        self._schedule.record(
-            len(soundings), 8 * len(material), None if isinstance(plan, str) else plan.expected_bits
-        )
+        failed, expected = bool(drop and drop.failed), None if isinstance(plan, str) else plan.expected_bits
+        self.close_block(material, drop.reason if drop else "", failed)
+        self._schedule.record(len(soundings), 8 * len(material), expected, failed)
         if plan == MISFIT:
             self._schedule.misfit()
             self._planner = None

@@ -80,12 +80,13 @@ class Schedule:
         # A stub left at a recording's end would not pay for itself.
         return min(MAX_BLOCK, left if left is not None and left < 1.5 * size + warm_up else size + warm_up)
 
-    def record(self, soundings: int, key_bits: int, expected_bits: float | None) -> None:
+    def record(self, soundings: int, key_bits: int, expected_bits: float | None, failed: bool) -> None:
         """`expected_bits` is None for a block that was not offered."""
         self._used += soundings
         self._since_calibration += soundings
         self.barren = 0 if key_bits else self.barren + soundings
-        if self._settings.scheme == "paper":
+        # One block in thousands fails by chance, which says nothing of the model.
+        if self._settings.scheme == "paper" or (failed and self.barren == soundings):
             return
         self._poor = expected_bits is None or key_bits < _POOR * expected_bits - _CHANCE_BITS
         if key_bits and not self._poor:

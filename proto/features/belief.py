@@ -19,6 +19,7 @@ _PUBLISHED_ROWS = 150  # the published statistics weigh as much as this many mea
 _FEWEST_ROWS = 30  # fewer cannot improve on them
 _REMEMBERED_VALUES = 12_000
 _LOCAL_ROWS = 8
+_DRIFT_MARGIN = 1.25  # the phase error has a longer tail than a Gaussian; this saves a round trip for 0.4 bit
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,7 +81,7 @@ class Estimator:
         self._refit()
 
     def _drift(self, own: Features) -> Floats | None:
-        return None if own.turn is None else (own.turn * self._phase_noise).clip(-100, 100)
+        return None if own.turn is None else (own.turn * self._phase_noise * _DRIFT_MARGIN).clip(-100, 100)
 
     def _phase_error(self, drift: Floats, residual: Floats) -> Floats:
         weights = drift / self.variance
