@@ -58,9 +58,3 @@ def channel_from(args: argparse.Namespace) -> Channel:
         return Channel(**{name: value for name, value in fields.items() if value is not None})
     except ValueError as error:
         raise InputError(str(error)) from None
-
-
-def channel_arguments(args: argparse.Namespace) -> list[str]:
-    """The CHANNEL flags that were given, as words for another command's line."""
-    given = {name: getattr(args, name) for name in (*_NUMBERS, "paths", "phase_offset", "seed")}
-    return [f"--{name.replace('_', '-')}={value}" for name, value in given.items() if value is not None]

@@ -226,14 +226,17 @@ class AliceRun(Run):
                 model = published_model(side.published, (alice, bob), self._pairing.tones, side.settings)
             if model is not None:
                 return Finding(model, 0.0)
-            schedule.published = False
-            side.outputs.append(Notice(f"{MISFIT}, so its statistics are learnt instead"))
+            self._leave_published()
         if sum(len(alice) for alice, _ in stretches) < 16:
             short = len(self._calibration.alice[0]) < FIRST_CALIBRATION
             return Finding(
                 None, 0.0, reason=self._why_none if short else "too few of the two sides' soundings pair up"
             )
         return calibrate(stretches, self._pairing.tones, side.settings)
+
+    def _leave_published(self) -> None:
+        self._schedule.published = False
+        self.side.outputs.append(Notice(f"{MISFIT}, so its statistics are learnt instead"))
 
     def _sound(self, size: int) -> Script[Rows]:
         """Gather `size` soundings that Bob has too, or as many as there are."""
@@ -280,9 +283,8 @@ class AliceRun(Run):
         self.close_block(material, drop.reason if drop else "", failed)
         self._schedule.record(len(soundings), 8 * len(material), expected, failed)
         if plan == MISFIT:
-            self._schedule.misfit()
+            self._leave_published()
             self._planner = None
-            self.side.outputs.append(Notice(f"{MISFIT}, so its statistics are learnt instead"))
         if not (drop and drop.reason == SHORT and self._exhausted and self._schedule.barren > len(soundings)):
             self._why_none = drop.reason if drop else ""
 

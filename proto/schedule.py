@@ -97,9 +97,6 @@ class Schedule:
         else:
             self._block = max(self._fair, self._block // 2)
 
-    def misfit(self) -> None:
-        self.published = False
-
     def recalibration(self, held: int, left: int | None) -> tuple[int, int]:
         """How many soundings to calibrate on before the next block, and how many of the old to keep."""
         if self._poor and self._since_calibration >= 2 * _REPAIR << min(self._repairs, 5):

@@ -3,12 +3,11 @@
 import argparse
 import asyncio
 import logging
-import os
 
 from amqtt.adapters import StreamReaderAdapter, StreamWriterAdapter
 from amqtt.broker import Broker
 
-from alice_bob.addresses import Address, address
+from alice_bob.addresses import Address, address, why_not_listening
 from alice_bob.errors import FadekeyError
 from alice_bob.output import emit
 from alice_bob.service import serve
@@ -52,10 +51,7 @@ async def _listen(where: Address, as_json: bool) -> None:
     try:
         server = await asyncio.start_server(connected, *where)
     except (OSError, UnicodeError) as error:
-        number = getattr(error, "errno", None) or 0
-        raise FadekeyError(
-            f"The broker cannot listen on {where}: {os.strerror(number) if number > 0 else error}."
-        ) from None
+        raise FadekeyError(f"The broker cannot listen on {where}: {why_not_listening(error)}.") from None
     try:
         bound = Address(*server.sockets[0].getsockname()[:2])
         emit(as_json, {"event": "ready", "listen": str(bound)}, f"The broker is listening on {bound}.")

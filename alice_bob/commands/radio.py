@@ -4,9 +4,8 @@ import argparse
 import asyncio
 import contextlib
 import math
-import os
 
-from alice_bob.addresses import Address, address
+from alice_bob.addresses import Address, address, why_not_listening
 from alice_bob.channel_flags import add_channel_arguments, channel_from
 from alice_bob.errors import FadekeyError, InputError
 from alice_bob.output import emit
@@ -53,7 +52,6 @@ async def _listen(air: Air, where: Address, as_json: bool) -> None:
         except UnicodeError:
             raise InputError(f"{where.host!r} is not a host name.") from None
         except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or error
-            raise FadekeyError(f"The radio cannot listen on {where}: {cause}.") from None
+            raise FadekeyError(f"The radio cannot listen on {where}: {why_not_listening(error)}.") from None
         emit(as_json, {"event": "ready", "listen": str(bound)}, f"The radio is listening on {bound}.")
         await asyncio.Event().wait()

@@ -7,7 +7,7 @@ import json
 import logging
 import os
 import resource
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +64,7 @@ async def _open(
 ) -> _Served:
     capacity = DEFAULT_CAPACITY if args.max_keys is None else args.max_keys
     settings, psk = settings_from(vars(args)), _read_psk(args.psk_file)
-    LinkOptions(settings, psk, args.keys, capacity)  # refuse bad options before anything is made on disk
+    options = LinkOptions(settings, psk, args.keys, capacity)  # checked before anything is made on disk
     source = (
         RadioSource(args.radio, args.link, role)
         if args.radio
@@ -90,9 +90,7 @@ async def _open(
             record = {**summary.block_record(output), **name, "keys": held}
             emit(args.json, record, f"{label}{summary.block_text(output)}; {held:,} keys in store")
 
-    link = Link(
-        store, source, connection, LinkOptions(settings, psk, args.keys, capacity, delivery.rotation_s), watch
-    )
+    link = Link(store, source, connection, replace(options, rotation_s=delivery.rotation_s), watch)
     return _Served(link, delivery, await stack.enter_async_context(delivery), args.json)
 
 

@@ -8,7 +8,7 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector, start
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
 
-from alice_bob.addresses import Address
+from alice_bob.addresses import Address, why_not_listening
 from alice_bob.errors import FadekeyError
 
 COUNTERS = {
@@ -56,9 +56,7 @@ def serve_metrics(where: Address, statuses: Callable[[], list[dict[str, Any]]]) 
     try:
         server, _ = start_http_server(where.port, where.host, registry)
     except (OSError, UnicodeError) as error:
-        raise FadekeyError(
-            f"Metrics cannot be served on {where}: {getattr(error, 'strerror', error)}."
-        ) from None
+        raise FadekeyError(f"Metrics cannot be served on {where}: {why_not_listening(error)}.") from None
     try:
         yield Address(where.host, server.server_port)
     finally:

@@ -8,7 +8,6 @@ import asyncio
 import base64
 import contextlib
 import logging
-import os
 import socket
 from collections.abc import AsyncIterator, Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +16,7 @@ from typing import Any, TypeVar
 from aiohttp import web
 from aiohttp.http import HttpProcessingError
 
-from alice_bob.addresses import Address
+from alice_bob.addresses import Address, why_not_listening
 from alice_bob.delivery.etsi_requests import (
     KEY_BITS,
     MAX_KEYS_PER_REQUEST,
@@ -207,8 +206,7 @@ def _listener(where: Address) -> socket.socket:
             socket.getaddrinfo(*where, type=socket.SOCK_STREAM), key=lambda found: found[0]
         )
         return socket.create_server(bound, family=family)
-    except UnicodeError:
-        cause = "that is not a host name"
-    except OSError as error:
-        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error.strerror)
-    raise FadekeyError(f"ETSI key delivery cannot listen on {where}: {cause}.")
+    except (OSError, UnicodeError) as error:
+        raise FadekeyError(
+            f"ETSI key delivery cannot listen on {where}: {why_not_listening(error)}."
+        ) from None

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pytest
 
-from alice_bob.channel_flags import channel_arguments, channel_from
+from alice_bob.channel_flags import channel_from
 from alice_bob.cli import main, parse
 from sim_radio import Channel, simulate
 from sim_radio.station import Station
@@ -71,10 +71,9 @@ def test_simulate_writes_three_private_recordings(tmp_path):
             assert file["tones"].tolist() == [*range(-26, 0), *range(1, 27)]
 
 
-def test_flags_can_be_passed_on():
-    args = parse(["capacity", "--snr-db", "-3", "--seed", "0", "--doppler-hz", "0", "--paths", "9"])
-    again = parse(["radio", *channel_arguments(args)])
-    assert channel_from(again) == Channel(snr_db=-3, doppler_hz=0, paths=9) and again.seed == 0
+def test_zero_and_negative_flags_are_not_taken_for_absent():
+    args = parse(["radio", "--snr-db", "-3", "--seed", "0", "--doppler-hz", "0", "--paths", "9"])
+    assert channel_from(args) == Channel(snr_db=-3, doppler_hz=0, paths=9) and args.seed == 0
 
 
 @pytest.mark.parametrize(
