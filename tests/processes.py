@@ -1,6 +1,8 @@
 """Real fadekey and Mosquitto processes, for the integration tests and the benchmarks."""
 
 import base64
+import contextlib
+import itertools
 import json
 import os
 import shutil
@@ -14,6 +16,8 @@ import time
 PATIENCE_S = 60  # generous: the first test on a machine also compiles the kernels
 COMMAND = [sys.executable, "-m", "alice_bob"]
 MOSQUITTO = shutil.which("mosquitto", path=os.environ.get("PATH", "") + os.pathsep + "/usr/sbin")
+_FIRST_PORT = 12_000 + os.getpid() % 100 * 200
+_PORTS = itertools.cycle(range(_FIRST_PORT, _FIRST_PORT + 200))
 
 
 def until(condition, what, patience_s=PATIENCE_S):
@@ -25,9 +29,11 @@ def until(condition, what, patience_s=PATIENCE_S):
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """One that stays free until it is used: the system picks only higher ones, and each test worker has its own."""
+    for port in _PORTS:
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
 
 
 def fadekey(*arguments, **options):
