@@ -4,7 +4,6 @@ Everything goes at QoS 0: the protocol repeats what is lost, and brokers drop ev
 """
 
 import asyncio
-import contextlib
 import logging
 import secrets
 import socket
@@ -15,6 +14,7 @@ import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
 from alice_bob.daemon.broker_options import BrokerOptions
+from alice_bob.daemon.client import HungUp, connected
 from alice_bob.errors import FadekeyError
 from alice_bob.service import Backoff, together
 
@@ -23,7 +23,6 @@ log = logging.getLogger(__name__)
 MAX_QUEUED = 2048  # messages waiting in each direction; more are dropped
 _KEEPALIVE_S = 10
 _TIMEOUT_S = 5.0
-_LEAVING_S = 1.0
 _CREDENTIALS_REFUSED = (4, 5, 134, 135)  # as MQTT 3.1.1 numbers them, and as paho translates them
 
 # aiomqtt would log a line for each message that a flood makes it drop, and a traceback for a lost socket.
@@ -62,11 +61,14 @@ class Connection:
                 await self._session(backoff)
             except aiomqtt.MqttError as error:
                 _honour_cancellation()
+                broker = f"the broker at {self._options.address}"
+                lost = self.connected.is_set()
+                trouble = f"the connection to {broker} was lost" if lost else f"{broker} cannot be reached"
                 self.connected.clear()
                 refusal = self._refusal(error)
                 if refusal and not self._ever_connected:
                     raise FadekeyError(f"{refusal[0].upper()}{refusal[1:]}.") from None
-                await backoff.wait(refusal or f"the broker at {self._options.address} cannot be reached")
+                await backoff.wait(refusal or trouble)
 
     def _refusal(self, error: aiomqtt.MqttError) -> str | None:
         options, cause = self._options, error.__context__
@@ -87,7 +89,7 @@ class Connection:
             return f"the certificate of {broker} cannot be verified: {cause.verify_message.rstrip('.')}"
         if isinstance(cause, ssl.SSLError) and not isinstance(cause, ssl.SSLEOFError):
             return f"{broker} refused the TLS handshake ({cause.reason})"
-        if options.tls and isinstance(error, _Unanswered):
+        if options.tls and isinstance(error, HungUp):
             return f"{broker} hung up after the TLS handshake, as it does for a missing or untrusted client certificate"
         return None
 
@@ -106,24 +108,10 @@ class Connection:
             max_queued_incoming_messages=MAX_QUEUED,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
-        async with contextlib.AsyncExitStack() as stack:
-            # Shielded, because aiomqtt leaves its socket open if it is cancelled while connecting.
-            connecting = asyncio.ensure_future(client.__aenter__())
-            stack.push_async_callback(_disconnect, client, connecting)
-            try:
-                await asyncio.shield(connecting)
-            except aiomqtt.MqttError as error:
-                if isinstance(error.__context__, TimeoutError) and "Operation" in str(error):
-                    raise _Unanswered from None
-                raise
-            granted = await client.subscribe([(f"fadekey/{link}/#", 0) for link in self._handlers])
+        async with connected(client):
             _honour_cancellation()
-            if any(getattr(code, "value", code) == 0x80 for code in granted):
-                raise _SubscriptionRefused
-            backoff.succeeded(f"the broker at {options.address} is reached")
-            self._ever_connected = True
-            self.connected.set()
-            await together(self._read(client), self._write(client))
+            # Only the reader notices a hang-up, so it runs while the subscription is awaited too.
+            await together(self._read(client), self._write(client, backoff))
 
     async def _read(self, client: aiomqtt.Client) -> None:
         async for message in client.messages:
@@ -132,7 +120,14 @@ class Connection:
             if handler is not None:
                 handler(topic, message.payload, message.retain)
 
-    async def _write(self, client: aiomqtt.Client) -> None:
+    async def _write(self, client: aiomqtt.Client, backoff: Backoff) -> None:
+        granted = await client.subscribe([(f"fadekey/{link}/#", 0) for link in self._handlers])
+        _honour_cancellation()
+        if any(getattr(code, "value", code) == 0x80 for code in granted):
+            raise _SubscriptionRefused
+        backoff.succeeded(f"the broker at {self._options.address} is reached")
+        self._ever_connected = True
+        self.connected.set()
         while True:
             await client.publish(*await self._outbox.get())
             _honour_cancellation()
@@ -147,17 +142,3 @@ def _honour_cancellation() -> None:
 
 class _SubscriptionRefused(aiomqtt.MqttError):
     pass
-
-
-class _Unanswered(aiomqtt.MqttError):
-    """The socket opened, but no CONNACK came."""
-
-
-async def _disconnect(client: aiomqtt.Client, connecting: asyncio.Future[aiomqtt.Client]) -> None:
-    """Leave, without letting a dead socket's error hide why."""
-    with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
-        async with asyncio.timeout(_LEAVING_S):
-            await connecting
-    with contextlib.suppress(aiomqtt.MqttError, TimeoutError):
-        async with asyncio.timeout(_LEAVING_S):
-            await client.__aexit__(None, None, None)

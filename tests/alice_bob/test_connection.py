@@ -1,0 +1,164 @@
+"""The connection to a broker that hangs up at the worst moment, talks nonsense, or stalls."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import socket
+import threading
+
+import pytest
+
+from alice_bob.addresses import Address
+from alice_bob.daemon.broker_options import BrokerOptions
+from alice_bob.daemon.connection import Connection
+
+CONNACK = b"\x20\x02\x00\x00"
+PATIENCE_S = 30
+
+
+class Broker:
+    """A listening socket, worked by hand."""
+
+    def __init__(self):
+        self.listener = socket.create_server(("127.0.0.1", 0))
+        self.listener.setblocking(False)
+        self.sockets = [self.listener]
+
+    async def accept(self):
+        peer, _ = await asyncio.get_running_loop().sock_accept(self.listener)
+        self.sockets.append(peer)
+        return peer
+
+    async def greet(self):
+        """The client's socket, and its SUBSCRIBE."""
+        peer, receive = await self.accept(), asyncio.get_running_loop().sock_recv
+        await receive(peer, 4096)
+        peer.send(CONNACK)
+        return peer, await receive(peer, 4096)
+
+    async def admit(self, connection):
+        peer, subscribe = await self.greet()
+        peer.send(b"\x90\x03" + subscribe[2:4] + b"\x00")
+        await connection.connected.wait()
+        return peer
+
+
+async def closed(peer):
+    """Waits until the client has closed its end."""
+    with contextlib.suppress(ConnectionError):
+        while await asyncio.get_running_loop().sock_recv(peer, 1 << 20):
+            pass
+
+
+@pytest.fixture
+def broker(monkeypatch):
+    # No case may be saved by a timeout.
+    monkeypatch.setattr("alice_bob.daemon.connection._TIMEOUT_S", 10 * PATIENCE_S)
+    broker = Broker()
+    yield broker
+    for each in broker.sockets:
+        each.close()
+
+
+@contextlib.asynccontextmanager
+async def running(broker):
+    """A connection that must leave no task behind, and nothing for the event loop to complain of."""
+    gc.collect()
+    complaints = []
+    asyncio.get_running_loop().set_exception_handler(lambda _, context: complaints.append(context["message"]))
+    connection = Connection(BrokerOptions(Address(*broker.listener.getsockname())))
+    connection.subscribe("lab", lambda *message: None)
+    task = asyncio.create_task(connection.run())
+    try:
+        async with asyncio.timeout(PATIENCE_S):
+            yield connection
+        assert not task.done()
+    finally:
+        task.cancel()
+        await asyncio.wait([task])
+    del task
+    await asyncio.sleep(0.01)
+    gc.collect()
+    assert complaints == []
+    assert asyncio.all_tasks() == {asyncio.current_task()}
+
+
+@pytest.mark.parametrize("turns", range(4))
+async def test_a_hang_up_that_meets_a_publish(broker, turns, caplog):
+    caplog.set_level(logging.WARNING)
+    async with running(broker) as connection:
+        peer = await broker.admit(connection)
+        await asyncio.sleep(0.01)
+        assert connection.publish("fadekey/lab/alice", b"hello")
+        for _ in range(turns):
+            await asyncio.sleep(0)
+        peer.close()
+        await broker.admit(connection)
+    host, port = broker.listener.getsockname()
+    assert caplog.messages == [f"the connection to the broker at {host}:{port} was lost; trying again"]
+
+
+async def test_a_hang_up_before_the_subscription_is_granted(broker):
+    async with running(broker) as connection:
+        peer, _ = await broker.greet()
+        peer.close()
+        await broker.admit(connection)
+
+
+async def test_a_packet_that_cannot_be_parsed_ends_its_socket(broker):
+    async with running(broker) as connection:
+        peer = await broker.admit(connection)
+        peer.send(b"\x30\x03\x00\x01\xff")  # a PUBLISH whose topic is not UTF-8
+        await closed(peer)
+        await broker.admit(connection)
+
+
+async def test_leaving_a_broker_that_reads_nothing_closes_the_socket(broker):
+    async with running(broker) as connection:
+        peer = await broker.admit(connection)
+        assert connection.publish("fadekey/lab/alice", bytes(50_000_000))
+        await asyncio.get_running_loop().sock_recv(peer, 1)
+    async with asyncio.timeout(PATIENCE_S):
+        await closed(peer)
+
+
+async def test_leaving_a_broker_that_never_answers_closes_the_socket(broker):
+    async with running(broker):
+        peer = await broker.accept()
+        await asyncio.get_running_loop().sock_recv(peer, 4096)
+    async with asyncio.timeout(PATIENCE_S):
+        await closed(peer)
+
+
+async def test_a_hang_up_that_meets_leaving_before_the_connack(broker):
+    async with running(broker):
+        peer = await broker.accept()
+        await asyncio.get_running_loop().sock_recv(peer, 4096)
+        await asyncio.sleep(0.01)
+        peer.close()
+
+
+async def test_a_broker_that_hangs_up_at_once_is_tried_again(broker, monkeypatch):
+    monkeypatch.setattr("alice_bob.service.Backoff.LONGEST_S", 0)
+    async with running(broker) as connection:
+        for _ in range(50):
+            (await broker.accept()).close()
+        assert not connection.connected.is_set()
+
+
+async def test_a_socket_that_opens_after_leaving_is_closed(broker, monkeypatch):
+    dialling, answered, connect = threading.Event(), threading.Event(), socket.create_connection
+
+    def slowly(*arguments, **options):
+        dialling.set()
+        answered.wait(PATIENCE_S)
+        return connect(*arguments, **options)
+
+    monkeypatch.setattr(socket, "create_connection", slowly)
+    async with running(broker):
+        await asyncio.to_thread(dialling.wait)
+    answered.set()
+    async with asyncio.timeout(PATIENCE_S):
+        peer = await broker.accept()
+        assert await asyncio.get_running_loop().sock_recv(peer, 4096) == b""
