@@ -15,6 +15,7 @@ from proto.health.check import Block, Health, lattice_shortfall
 from proto.health.copies import RECENT_SOUNDINGS, copy_shortfall
 from proto.health.repeats import Repeats
 from proto.health.spread import STEPS_PER_OCTAVE, Spread, lively_segments, measure_spread, segment_rows
+from proto.health.surface import surface_shortfall
 from proto.health.turning import hidden_memory_bits, turning_bits
 from proto.ledger import Ledger
 from proto.messages import BitString, Offer
@@ -124,7 +125,9 @@ class Planner:
         """The shortfall that Bob can check, raised by the checks that need the measurements themselves."""
         model, values = self.model, features.values
         own_bits = max(
-            lattice_shortfall(model, block, features, symbols), copy_shortfall(block, past, values, symbols)
+            lattice_shortfall(model, block, features, symbols),
+            copy_shortfall(block, past, values, symbols),
+            surface_shortfall(model, block, past, values),
         )
         own_bits += hindsight_bits(model, block.modes)
         recent = self._repeats.recent.latest(_MEMORY_SOUNDINGS)

@@ -204,6 +204,34 @@ def few_positions(rng, count, positions=16):
     return Case(heard(rng, channel), heard(rng, channel), count * np.log2(positions) + places, False)
 
 
+def in_a_fixed_room(rng, count, wavelengths, snr_db):
+    """A radio at a new place each time, in a box with these sides. Eve knows the room, so only the place is news."""
+    directions = rng.standard_normal((300, 3))
+    waves = 2 * np.pi * directions / np.linalg.norm(directions, axis=1, keepdims=True)
+    waves = waves[:, : len(wavelengths)] * wavelengths
+    responses = gaussian(rng, 300, 1) * paths()
+    gains = np.exp(1j * rng.random((count, len(wavelengths))) @ waves.T)
+    # Each side reads the place with the precision that its Fisher information gives.
+    slopes = np.stack([(1j * gains * wave) @ responses for wave in waves.T], axis=1)
+    fisher = 2 * 10 ** (snr_db / 10) * np.einsum("nit,njt->nij", slopes, slopes.conj()).real
+    bound = np.log2(np.linalg.det(fisher / (4 * np.pi * np.e))).sum() / 2
+    channel = gains @ responses
+    return Case(heard(rng, channel, snr_db), heard(rng, channel, snr_db), bound, False)
+
+
+def along_a_rail(rng, count):
+    return in_a_fixed_room(rng, count, [4], snr_db=35)
+
+
+def about_a_desk(rng, count):
+    return in_a_fixed_room(rng, count, [2, 2], snr_db=25)
+
+
+def within_a_box(rng, count):
+    return in_a_fixed_room(rng, count, [1, 1, 1], snr_db=20)
+
+
+SURFACES = [one_spinning_path, along_a_rail, about_a_desk, within_a_box]
 SUITE = [
     still,
     still_with_phases,
@@ -227,6 +255,6 @@ SUITE = [
     close_eve,
     close_eve_with_phases,
     three_valued_rssi,
-    one_spinning_path,
     few_positions,
+    *SURFACES,
 ]

@@ -25,6 +25,14 @@ def test_short_blocks_under_the_published_model_stay_within_it_too(channel):
     assert 0 < distill(case.alice, case.bob, model="paper", block=30).key_bits <= case.bound_bits
 
 
+@pytest.mark.parametrize("block", [None, 30, 300])
+@pytest.mark.parametrize("channel", channels.SURFACES, ids=lambda channel: channel.__name__)
+def test_few_degrees_of_freedom_stay_within_it_from_the_first_blocks(channel, block):
+    for count in (120, 250, 500):
+        case = channel(np.random.default_rng(count), count)
+        assert distill(case.alice, case.bob, block=block).key_bits <= case.bound_bits
+
+
 @pytest.mark.parametrize(("snr_db", "period"), [(20, 4500), (3, 700)])
 def test_a_replay_adds_next_to_nothing_to_its_first_pass(snr_db, period):
     case = channels.repeats(np.random.default_rng(3), 2 * period, period, snr_db)

@@ -11,6 +11,7 @@ from proto.health.check import Block, Health, lattice_shortfall
 from proto.health.copies import copy_shortfall
 from proto.health.neighbours import NEAREST, STAGES, neighbour_guesses
 from proto.health.spread import lively_segments, measure_spread
+from proto.health.surface import surface_shortfall
 from proto.quantizer import Quantizer
 
 ROWS, MODES = 1500, 8
@@ -81,6 +82,28 @@ def test_a_curve_that_no_linear_predictor_sees(noise):
     length = 2 * np.pi * 1.4 * np.sqrt(1 + 4 + 9 + 16)
     lacking = (7 * np.log2(1 / 0.05) + np.log2(np.sqrt(2 * np.pi * np.e) / length)) / 8
     assert lacking - 0.65 < copy_shortfall(block, values[:0], values, symbols) / values.size < lacking
+
+
+@pytest.mark.parametrize(("dimensions", "rows"), [(1, 100), (1, 300), (2, 300), (2, 1500), (3, 1500)])
+def test_a_thinly_sampled_surface_is_credited_with_a_place_on_it(dimensions, rows):
+    rng, harmonics = np.random.default_rng(dimensions), np.arange(1, 3)
+    angles = (rng.uniform(0, 2 * np.pi, (rows, dimensions, 1)) * harmonics).reshape(rows, -1)
+    values = np.sqrt(2 * 0.99) * np.hstack([np.cos(angles), np.sin(angles)])
+    values += 0.1 * rng.standard_normal(values.shape)
+    # Each angle is a place on a closed curve, which the two sides read with a deviation of 0.1 each.
+    length = 2 * np.pi * np.sqrt(2 * 0.99) * np.linalg.norm(harmonics)
+    shared = dimensions * np.log2(length / (0.1 * np.sqrt(4 * np.pi * np.e)))
+    believed = -values.shape[1] / 2 * np.log2(1 - 0.99**2)
+    charged = surface_shortfall(plain_model(values.shape[1]), whole(values)[0], values[:0], values) / rows
+    assert believed - charged == pytest.approx(shared, rel=0.2)
+
+
+@pytest.mark.parametrize("modes", [3, 6, 12, 32])
+@pytest.mark.parametrize(("rows", "past"), [(8, 48), (30, 10), (30, 1000), (300, 48)])
+def test_independent_modes_are_not_taken_for_a_surface(modes, rows, past):
+    for values in np.random.default_rng(modes).standard_normal((20, past + rows, modes)):
+        block, _ = whole(values[past:])
+        assert surface_shortfall(plain_model(modes), block, values[:past], values[past:]) == 0
 
 
 def test_two_valued_data(noise):
