@@ -46,9 +46,9 @@ def schedules(folder):
 
 
 def kills(folder):
-    """In real time. A block takes three seconds of air, which is part of each wait."""
+    """In real time, with default flags. A restarted daemon needs 7.8 s of air, for calibration and a block."""
     with closing(Lab(folder)) as lab:
-        for victim, waits in kill_at_random(lab, 50, 1, "1", "--block", 30).items():
+        for victim, waits in kill_at_random(lab, 50, 1, "1", "--model", "learn").items():
             print(
                 f"{victim}: {len(waits)} kills; next key after {np.median(waits):.1f} s, at most {max(waits):.1f} s"
             )

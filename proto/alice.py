@@ -56,6 +56,8 @@ class AliceRun(Run):
         self._rotated_at = -np.inf
         self._why_none = "the recordings are too short to calibrate on and still fill a block"
         self.wanted = FIRST_CALIBRATION  # soundings that she would like to have queued
+        self.awaited = 0  # queued soundings at which she goes on, while she waits for them
+        self.hurried = False  # the next key is wanted soon, even from a short block
         self.ending: m.Finish | None = None
 
     def script(self, start: m.Start) -> Script[None]:
@@ -119,6 +121,8 @@ class AliceRun(Run):
                 yield from self._calibrate(
                     PUBLISHED_CALIBRATION if schedule.published else FIRST_CALIBRATION, 0
                 )
+            elif self.hurried:
+                yield from self._block(self._planner)
             else:
                 count, keep = schedule.recalibration(len(self._calibration.alice[0]), self._left)
                 yield from self._calibrate(count, keep) if count else self._block(self._planner)
@@ -135,11 +139,16 @@ class AliceRun(Run):
             yield None
         self._stock = yield from self._ask(m.Poll(), m.Stock)
 
-    def _await(self, count: int) -> Script[None]:
+    def _await(self, count: int, least: int = MAX_BLOCK) -> Script[None]:
+        """Wait for `count` soundings, or for `least` once she is hurried."""
         # As many again, so that the radio works on while the block is reconciled.
         self.wanted = 2 * count
-        while len(self.side.queue) < count and not self.side.queue.ended:
+        while not self.side.queue.ended:
+            self.awaited = min(count, max(least, 1)) if self.hurried else count
+            if len(self.side.queue) >= self.awaited:
+                break
             yield None
+        self.awaited = 0
 
     def _describe(self) -> Script[None]:
         yield from self._await(1)
@@ -238,12 +247,12 @@ class AliceRun(Run):
         self._schedule.published = False
         self.side.outputs.append(Notice(f"{MISFIT}, so its statistics are learnt instead"))
 
-    def _sound(self, size: int) -> Script[Rows]:
-        """Gather `size` soundings that Bob has too, or as many as there are."""
+    def _sound(self, size: int, least: int = MAX_BLOCK) -> Script[Rows]:
+        """Gather `size` soundings that Bob has too, or as many as there are. In a hurry, `least` will do."""
         parts = [np.zeros((0, len(self._pairing.tones)))]
         while self.soundings < size and not self._exhausted:
             count = min(size - self.soundings, MAX_BLOCK)
-            yield from self._await(count)
+            yield from self._await(count, least - self.soundings)
             self.wanted = max(self.wanted, size)
             stamps, rows = self.spend(self.side.queue.take(count), self._pairing)
             paired = yield from self._ask(m.Sound(stamps=m.to_steps(stamps)), m.Paired)
@@ -253,14 +262,15 @@ class AliceRun(Run):
             self.soundings, self._bob_ended = self.soundings + len(parts[-1]), paired.ended
             self.side.tally.soundings += len(parts[-1])
             self.side.tally.unpaired += len(rows) - len(parts[-1])
-            if self.soundings >= 0.9 * size:
+            if self.soundings >= 0.9 * (min(size, least) if self.hurried else size):
                 break  # not worth another round trip
         return np.concatenate(parts)
 
     def _block(self, planner: Planner) -> Script[None]:
-        soundings = yield from self._sound(
-            self._schedule.block(planner.extractor.warm_up, self._left, 8 * KEY_BYTES * self._room)
-        )
+        warm_up = planner.extractor.warm_up
+        size = self._schedule.block(warm_up, self._left, 8 * KEY_BYTES * self._room)
+        soundings = yield from self._sound(size, self._schedule.least_block(warm_up))
+        self.hurried = False
         if not len(soundings):
             return
         plan = planner.plan(soundings)

@@ -200,7 +200,7 @@ class Alice(Party):
         super().__init__(side, now)
         self._repeats = Repeats()
         self._echo = self._bob_nonce = b""
-        self._greet_at = now
+        self._greet_at = self._greeted_at = now
         self._unanswered: _Unanswered | None = None
 
     @property
@@ -211,6 +211,20 @@ class Alice(Party):
     def wanted(self) -> int:
         """How many soundings she would like to have queued."""
         return 0 if self._run is None else self._run.wanted
+
+    @property
+    def missing(self) -> int:
+        """How many more soundings would let her go on; 0 if she is not waiting for any."""
+        return 0 if self._run is None else max(0, self._run.awaited - len(self.side.queue))
+
+    def hurry(self) -> None:
+        """After an outage: make the next key as soon as there are soundings enough, without filling the block."""
+        if self._run is not None:
+            self._run.hurried = True
+
+    def greet_soon(self) -> None:
+        """Bob may have restarted. However often she is told so, she greets no faster than without a run."""
+        self._greet_at = min(self._greet_at, self._greeted_at + GREETING_S)
 
     def _receive(self, frame: Frame) -> None:
         if frame.run == wire.NO_RUN and frame.number == 0:
@@ -287,6 +301,7 @@ class Alice(Party):
             self._greet(
                 m.Hello(nonce=self._nonce, echo=self._echo, settings=side.settings, auth_ids=self._auth_ids())
             )
+            self._greeted_at = side.now
             self._greet_at = side.now + (HEARTBEAT_S if self._run and not self._unanswered else GREETING_S)
 
 

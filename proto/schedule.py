@@ -80,6 +80,10 @@ class Schedule:
         # A stub left at a recording's end would not pay for itself.
         return min(MAX_BLOCK, left if left is not None and left < 1.5 * size + warm_up else size + warm_up)
 
+    def least_block(self, warm_up: int) -> int:
+        """The shortest that a block may be cut to."""
+        return self._first + warm_up
+
     def record(self, soundings: int, key_bits: int, expected_bits: float | None, failed: bool) -> None:
         """`expected_bits` is None for a block that was not offered."""
         self._used += soundings

@@ -40,7 +40,7 @@ class Connection:
         self._handlers: dict[str, Handler] = {}
         self._outbox: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(MAX_QUEUED)
         self.connected = asyncio.Event()
-        self._ever_connected = False
+        self.joins = 0  # how often the broker has been reached
 
     def subscribe(self, link: str, handler: Handler) -> None:
         """`handler` gets the topic and payload of every message on `link`, this side's own included."""
@@ -66,7 +66,7 @@ class Connection:
                 trouble = f"the connection to {broker} was lost" if lost else f"{broker} cannot be reached"
                 self.connected.clear()
                 refusal = self._refusal(error)
-                if refusal and not self._ever_connected:
+                if refusal and not self.joins:
                     raise FadekeyError(f"{refusal[0].upper()}{refusal[1:]}.") from None
                 await backoff.wait(refusal or trouble)
 
@@ -126,7 +126,7 @@ class Connection:
         if any(getattr(code, "value", code) == 0x80 for code in granted):
             raise _SubscriptionRefused
         backoff.succeeded(f"the broker at {self._options.address} is reached")
-        self._ever_connected = True
+        self.joins += 1
         self.connected.set()
         while True:
             await client.publish(*await self._outbox.get())

@@ -89,7 +89,9 @@ class Link:
         self._claimant: Claimant | None = None
         self._packet_limit = PacketLimit()
         self._inbox: list[bytes] = []
-        self._inbox_bytes = self._fresh_soundings = self._keys_made = 0
+        self._inbox_bytes = self._fresh_soundings = self._keys_made = self._joins = 0
+        self._worth_waking = MIN_BLOCK  # fresh soundings
+        self._peer_claimed = False
         self._wake = asyncio.Event()
         self._trouble = ""
         connection.subscribe(self.name, self._receive)
@@ -119,7 +121,11 @@ class Link:
 
     async def run(self) -> None:
         """Returns when the party has finished."""
-        await together(self._work(), self._source.run())
+        try:
+            await together(self._work(), self._source.run())
+        except FadekeyError as error:
+            self._party, self._trouble = None, str(error)
+            raise
 
     def _receive(self, topic: str, payload: bytes, retained: bool) -> None:
         try:
@@ -134,6 +140,9 @@ class Link:
                 self._wake.set()
             elif topic == traffic.topic(self.name, self.role):
                 self._packet_limit.echoed(payload)
+            elif topic == traffic.claim_topic(self.name, self._peer):
+                self._peer_claimed = True
+                self._wake.set()
             elif topic == traffic.claim_topic(self.name, self.role) and self._claimant is not None:
                 objection = self._claimant.receive(payload, time.monotonic())
                 if self._claimant.refused:
@@ -149,7 +158,7 @@ class Link:
     def _arrived(self, count: int) -> None:
         # Soundings that trickle in wait for the next tick, which keeps a gateway's many links cheap.
         self._fresh_soundings += count
-        if self._fresh_soundings >= MIN_BLOCK:
+        if self._fresh_soundings >= self._worth_waking:
             self._wake.set()
 
     async def _work(self) -> None:
@@ -180,6 +189,7 @@ class Link:
         frames, self._inbox, self._inbox_bytes, self._fresh_soundings = self._inbox, [], 0, 0
         self._wake.clear()
         self._source.hand_over()
+        self._report_outages()
         party, outputs = await _off_loop(lambda: self._step(frames))
         if self._party is None and self._trouble:
             self._trouble = ""
@@ -187,7 +197,9 @@ class Link:
         self._party = party
         self._drops.update(party.drops)
         party.drops.clear()
-        self._source.taken(party.wanted if isinstance(party, Alice) else 0)
+        wanted, missing = (party.wanted, party.missing) if isinstance(party, Alice) else (0, 0)
+        self._source.taken(wanted)
+        self._worth_waking = min(missing or MIN_BLOCK, MIN_BLOCK)
         for output in outputs:
             if isinstance(output, Send):
                 self._send(output.frame)
@@ -197,6 +209,15 @@ class Link:
                 self.reason = output.reason
             if not isinstance(output, Send | Spend | Offered):
                 self._watch(output)
+
+    def _report_outages(self) -> None:
+        joins = self._connection.joins + self._source.joins
+        if isinstance(self._party, Alice):
+            if joins > self._joins:
+                self._party.hurry()
+            if self._peer_claimed:
+                self._party.greet_soon()
+        self._joins, self._peer_claimed = joins, False
 
     def _step(self, frames: list[bytes]) -> tuple[Party, list[Output]]:
         """In a worker thread: all of the arithmetic, and the writes that must precede what is sent."""

@@ -18,7 +18,7 @@ from alice_bob.daemon.connection import Connection
 from alice_bob.daemon.link import DEFAULT_CAPACITY, UNAUTHENTICATED, Link, LinkOptions
 from alice_bob.daemon.sources import RadioSource, trace_source
 from alice_bob.delivery import Delivery
-from alice_bob.errors import NoKeyError
+from alice_bob.errors import FadekeyError, NoKeyError
 from alice_bob.files import read_secret, write_secret
 from alice_bob.keying import settings_from
 from alice_bob.output import emit, printable
@@ -57,6 +57,7 @@ class _Served:
     delivery: Delivery
     ready: dict[str, Any]
     as_json: bool
+    failure: FadekeyError | None = None
 
 
 async def _open(
@@ -119,17 +120,29 @@ async def _serve(role: Role, links: list[argparse.Namespace]) -> None:
                 if each.link.ready.is_set():
                     _summarize(each)
     for each in served:
+        if each.failure is not None:
+            raise each.failure
+    for each in served:
         _judge(each.link)
 
 
 async def _run_links(served: list[_Served]) -> None:
-    """Returns when the last link is done. One that delivers keys stays up after its recording has ended."""
+    """Returns when the last link is done. One that delivers keys stays up after its recording has ended.
+
+    Once all serve, a link that fails leaves the others running.
+    """
     left = len(served)
 
     async def run(each: _Served) -> None:
         nonlocal left
-        await each.link.run()
-        if each.delivery.serving and each.link.options.goal is None:
+        try:
+            await each.link.run()
+        except FadekeyError as error:
+            if len(served) == 1 or not all(other.link.ready.is_set() for other in served):
+                raise
+            each.failure = error
+            log.warning("%s: this link has stopped. %s", each.link.name, printable(str(error)))
+        if each.failure is None and each.delivery.serving and each.link.options.goal is None:
             log.warning(
                 "%s: no more keys will be made, because %s", each.link.name, printable(each.link.reason)
             )

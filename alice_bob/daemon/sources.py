@@ -51,6 +51,7 @@ class Source:
         self.queue = Queue(origin, MAX_QUEUED if on_demand else None, on_demand)
         self.name = ""  # under which the store keeps this source's cursor
         self.skipped: Counter[str] = Counter()
+        self.joins = 0  # how often a radio has been reached
         self.on_arrival: Callable[[int], None] = lambda count: None
         self.cursor_of: Callable[[str], Awaitable[int]] = _from_the_start
         self._arrived: list[Measured] = []
@@ -104,11 +105,11 @@ class RadioSource(Source):
 
     async def run(self) -> None:
         self._resume = await self.cursor_of(self.name)
-        backoff, joined, refusals = Backoff(log), False, 0
+        backoff, refusals = Backoff(log), 0
         while True:
             try:
                 station = await Station.connect(*self._address, self._link, self._role, self._resume)
-                joined = True
+                self.joins += 1
                 self.attempted.set()
                 backoff.succeeded(f"the radio at {self._address} is reached")
                 try:
@@ -117,7 +118,7 @@ class RadioSource(Source):
                     await station.close()
             except StationRefused as error:
                 # A daemon that was just killed may hold its place for a moment.
-                if not joined and (refusals := refusals + 1) > 3:
+                if not self.joins and (refusals := refusals + 1) > 3:
                     raise FadekeyError(str(error)) from None
                 await backoff.wait(f"the radio at {self._address} refuses this station")
             except ConnectionError:

@@ -134,6 +134,10 @@ def test_two_daemons_on_the_drone_recording(lab, measured):
     assert 256 * len(lab.keys("alice")) >= 7000
 
 
+def as_text(rows):
+    return "".join(",".join(f"{v:.4f}" for v in row) + "\n" for row in rows).encode()
+
+
 def test_live_captures_give_keys_while_they_go_on(lab):
     case = channels.fading(np.random.default_rng(1), 200)
     os.mkfifo(lab.folder / "serial")
@@ -142,12 +146,51 @@ def test_live_captures_give_keys_while_they_go_on(lab):
     bob = lab.daemon("bob", "--trace", lab.folder / "serial")
     with alice.popen.stdin as first, (lab.folder / "serial").open("wb") as second:
         for stream, rows in ((first, case.alice), (second, case.bob)):
-            stream.write("".join(",".join(f"{v:.4f}" for v in row) + "\n" for row in rows).encode())
+            stream.write(as_text(rows))
             stream.flush()
         until(lambda: bob.named("block"), lambda: alice.errors + bob.errors)
         assert (alice.stop(signal.SIGINT), bob.stop()) == (0, 0)
     with Store(lab.folder / "bob") as store:
         assert set(store.sources()) == {"live"}
+
+
+def test_after_an_outage_a_key_comes_from_the_soundings_at_hand(lab):
+    """Calibration and two blocks leave too few for a third, which is twice as long again."""
+    case, broker = channels.fading(np.random.default_rng(1), 200), lab.mosquitto()
+    alice, bob = (lab.daemon(role, "--trace", "-", stdin=subprocess.PIPE) for role in ("alice", "bob"))
+    with alice.popen.stdin as first, bob.popen.stdin as second:
+        for stream, rows in ((first, case.alice), (second, case.bob)):
+            stream.write(as_text(rows))
+            stream.flush()
+        until(lambda: len(alice.named("block")) == 2, lambda: alice.errors + bob.errors)
+        broker.kill(), lab.mosquitto()
+        until(lambda: len(bob.named("block")) == 3, lambda: alice.errors + bob.errors)
+        assert [block["soundings"] for block in bob.named("block")] == [30, 60, 62]
+        assert bob.named("block")[-1]["key_bits"] > 256
+        assert alice.stop() == bob.stop() == 0
+
+
+def test_a_gateway_outlives_a_link_whose_capture_fails(lab):
+    case = channels.fading(np.random.default_rng(1), 200)
+    np.save(lab.folder / "alice.npy", case.alice)
+    links = "".join(f'[[links]]\nlink = "{name}"\ntrace = "{name}.pipe"\n' for name in ("broken", "lab"))
+    (lab.folder / "bob.toml").write_text(
+        f'broker = "{lab.url}"\nstate-dir = "bob"\npsk-file = "psk"\n{links}'
+    )
+    os.mkfifo(lab.folder / "broken.pipe"), os.mkfifo(lab.folder / "lab.pipe")
+    lab.broker()
+    bob = lab.start("bob", "--config", lab.folder / "bob.toml")
+    bob.ready()
+    (lab.folder / "broken.pipe").write_text("the board failed to boot\n")
+    bob.says("broken: this link has stopped")
+    until(
+        lambda: "STOPPED" in fadekey("status", "--state-dir", lab.folder / "bob" / "broken").stdout,
+        "the status to show it",
+    )
+    alice = lab.daemon("alice", "--trace", lab.folder / "alice.npy")
+    (lab.folder / "lab.pipe").write_bytes(as_text(case.bob))
+    assert (alice.wait(), bob.wait()) == (0, 2)
+    assert lab.keys("alice") == lab.keys("bob/lab") != {}
 
 
 def test_a_gateway_serves_many_links_pauses_when_full_and_reports(lab):

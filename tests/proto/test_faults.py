@@ -7,7 +7,7 @@ import pytest
 
 from proto import messages as m
 from proto.custody import REFRESH_KEYS, Memory
-from proto.events import BlockDone, Entered, Finished
+from proto.events import BlockDone, Entered, Finished, Send
 from proto.settings import Settings
 from proto.states import State
 from tests.harness import PEER, forged, kind_of, small_channel, stormy_schedule
@@ -37,6 +37,23 @@ def test_a_crash_around_a_commit_settles(make_world, lost, crashing):
     assert world.make(2)
     world.check()
     assert world.bob.keys()[: len(handed_out)] == handed_out
+
+
+@pytest.mark.parametrize(("told", "greetings"), [(False, 5), (True, 20)])
+def test_news_of_a_new_bob_hastens_the_greeting_but_cannot_flood_it(make_world, told, greetings):
+    world = make_world()
+    assert world.make(1)
+    world.alice.party.side.queue.ended = False
+    world.alice.party.side.queue.take(10**6)
+    assert world.run(lambda: world.alice.party.missing > 0)
+    start, sent = world.now, []
+    for step in range(1, 161):
+        if told:
+            world.alice.party.greet_soon()
+        outputs = world.alice.party.step([], start + step / 16)
+        sent += [kind_of("alice", output.frame) for output in outputs if isinstance(output, Send)]
+    assert set(sent) == {"hello"}
+    assert len(sent) == pytest.approx(greetings, abs=1)
 
 
 def flipped(bits, position=0):
