@@ -26,6 +26,10 @@ class Block:
     def cut(self, values: Floats) -> Floats:
         return np.asarray(values[self.rows][:, self.modes] / self.scale)
 
+    def alike(self, past: Rows) -> Floats:
+        """Every row from before the block, in the block's modes and scale."""
+        return np.asarray(past[:, self.modes] / self.scale)
+
 
 @dataclass(frozen=True)
 class Verdict:

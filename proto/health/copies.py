@@ -57,7 +57,7 @@ def copy_shortfall(block: Block, past: Rows, values: Floats, symbols: Ints) -> f
     if modes < 2:
         return 0.0
     kept = block.cut(values)
-    pool = np.concatenate([np.zeros((1, modes)), past[:, block.modes] / block.scale, kept])
+    pool = np.concatenate([np.zeros((1, modes)), block.alike(past), kept])
     twins = pool[np.concatenate([chunk.argmax(axis=1) for chunk in _nearness(pool, rows)])]
     errors = (kept - twins) ** 2
     close = errors.sum(axis=1) < _CLOSE * np.sum(kept**2, axis=1)

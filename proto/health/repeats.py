@@ -14,9 +14,8 @@ _MOST_MODELS = 12
 _PROBES = 24  # places in a block that are looked up in the whole history
 _SIGMAS = 7.0  # by chance, under 10⁻⁶ a block even with the history full
 _WORD = 64
-_LEAST_AGREEMENT = (
-    12  # signs a word beyond half: a correlation of 0.55. Fainter echoes are for the predictors
-)
+# Signs a word beyond half: a correlation of 0.55. Fainter echoes are for the predictors.
+_LEAST_AGREEMENT = 12
 _CHANCE = 20.0  # variance of the number of signs in which two unrelated words agree
 _CONTROLS = np.array([0, -4, -3, 3, 4])  # rows out of step
 

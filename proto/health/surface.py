@@ -27,7 +27,7 @@ def surface_shortfall(model: Model, block: Block, past: Rows, values: Floats) ->
     """The bits by which the model overstates what the sides share, if rows lie on a surface of few dimensions."""
     noise = ((1 - model.correlation[block.modes]) / block.scale**2).clip(1e-9, 1)
     clear, kept = noise < _CLEAR_NOISE, block.cut(values)
-    pool = np.concatenate([past[:, block.modes] / block.scale, kept])[:, clear]
+    pool = np.concatenate([block.alike(past), kept])[:, clear]
     if clear.sum() < _FEWEST_MODES or len(pool) < _FEWEST_ROWS:
         return 0.0
     others = len(pool) - 2 * _APART + 1

@@ -30,12 +30,16 @@ class Broker:
         self.sockets.append(peer)
         return peer
 
+    async def hear_connect(self):
+        peer = await self.accept()
+        await asyncio.get_running_loop().sock_recv(peer, 4096)
+        return peer
+
     async def greet(self):
         """The client's socket, and its SUBSCRIBE."""
-        peer, receive = await self.accept(), asyncio.get_running_loop().sock_recv
-        await receive(peer, 4096)
+        peer = await self.hear_connect()
         peer.send(CONNACK)
-        return peer, await receive(peer, 4096)
+        return peer, await asyncio.get_running_loop().sock_recv(peer, 4096)
 
     async def admit(self, connection):
         peer, subscribe = await self.greet()
@@ -46,9 +50,10 @@ class Broker:
 
 async def closed(peer):
     """Waits until the client has closed its end."""
-    with contextlib.suppress(ConnectionError):
-        while await asyncio.get_running_loop().sock_recv(peer, 1 << 20):
-            pass
+    async with asyncio.timeout(PATIENCE_S):
+        with contextlib.suppress(ConnectionError):
+            while await asyncio.get_running_loop().sock_recv(peer, 1 << 20):
+                pass
 
 
 @pytest.fixture
@@ -119,22 +124,18 @@ async def test_leaving_a_broker_that_reads_nothing_closes_the_socket(broker):
         peer = await broker.admit(connection)
         assert connection.publish("fadekey/lab/alice", bytes(50_000_000))
         await asyncio.get_running_loop().sock_recv(peer, 1)
-    async with asyncio.timeout(PATIENCE_S):
-        await closed(peer)
+    await closed(peer)
 
 
 async def test_leaving_a_broker_that_never_answers_closes_the_socket(broker):
     async with running(broker):
-        peer = await broker.accept()
-        await asyncio.get_running_loop().sock_recv(peer, 4096)
-    async with asyncio.timeout(PATIENCE_S):
-        await closed(peer)
+        peer = await broker.hear_connect()
+    await closed(peer)
 
 
 async def test_a_hang_up_that_meets_leaving_before_the_connack(broker):
     async with running(broker):
-        peer = await broker.accept()
-        await asyncio.get_running_loop().sock_recv(peer, 4096)
+        peer = await broker.hear_connect()
         await asyncio.sleep(0.01)
         peer.close()
 
