@@ -16,9 +16,9 @@ from alice_bob.common.summary import Totals
 from alice_bob.keying import Keying, reference_channel, settings_from_keywords
 from alice_bob.recordings import Recording, from_array
 from alice_bob.recordings.to_queue import queue_of
+from proto.entropy.eve_recording import EveRecording
 from proto.eve.scoring import Scorer
 from proto.eve.wiretap import Wiretap
-from proto.keying.listener import Listener
 from proto.session.alice import Alice
 from proto.session.bob import Bob
 from proto.session.events import BlockDone, Finished, Output, Send
@@ -101,7 +101,7 @@ def distill_recordings(
     if eve is None:
         return _run(alice, bob, settings, None, watch, log)
     listener, scorer = (
-        Listener(queue_of(alice), queue_of(eve, mirrored=True)),
+        EveRecording(queue_of(alice), queue_of(eve, mirrored=True)),
         Scorer(queue_of(eve, mirrored=True)),
     )
     result = _run(alice, bob, settings, scorer, watch, log, listener)
@@ -140,7 +140,7 @@ def _run(
     scorer: Scorer | None,
     watch: Callable[[Output], None],
     log: TextIO | None,
-    listener: Listener | None = None,
+    listener: EveRecording | None = None,
 ) -> Distillation:
     first, second = recorded_side("alice", alice, settings), recorded_side("bob", bob, settings)
     first.listener = listener

@@ -18,7 +18,7 @@ from sklearn.linear_model import GammaRegressor
 from alice_bob.distillation import distill_recordings
 from alice_bob.recordings import read_pair
 from proto.eve.wiretap import Wiretap
-from proto.keying.offer import read_offer
+from proto.offer.block import read_offer
 from proto.session.events import BlockDone, Offered, Send
 from proto.settings import Settings
 from proto.wire.messages import Offer

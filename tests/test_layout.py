@@ -30,10 +30,12 @@ def test_the_folders_keep_their_order(tmp_path):
 @pytest.mark.parametrize(
     ("module", "imported"),
     [
-        ("proto/features/model.py", "proto.health.allowance"),
+        ("proto/features/model.py", "proto.entropy.allowances"),
         ("proto/session/run.py", "time"),
-        ("proto/session/run.py", "proto.health"),
+        ("proto/session/run.py", "proto.checks"),
         ("proto/session/run.py", "proto.features"),
+        ("proto/entropy/charge.py", "proto.keying.schedule"),
+        ("proto/checks/gates.py", "proto.belief.estimator"),
         ("proto/keying/keyer.py", "proto.session"),
         ("alice_bob/recordings/reader.py", "alice_bob.daemon.store"),
         ("sim_radio/channel.py", "proto.errors"),

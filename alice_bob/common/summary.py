@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
-from proto.features.forms import MEANINGS
+from proto.features.normalization import MEANINGS
 from proto.secrecy.ledger import Ledger
 from proto.session.events import BlockDone, Calibrated
 

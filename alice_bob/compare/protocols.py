@@ -9,11 +9,11 @@ from alice_bob.distillation import distill_recordings, recorded_side
 from alice_bob.recordings import Recording
 from alice_bob.recordings.to_queue import queue_of
 from proto.arrays import Bits
+from proto.belief.follower import Opened
+from proto.entropy.eve_recording import EveRecording
 from proto.eve.attack import Attack
 from proto.eve.wiretap import Wiretap
 from proto.generators import finish
-from proto.keying.follower import Opened
-from proto.keying.listener import Listener
 from proto.session.alice import Alice
 from proto.session.bob import Bob
 from proto.session.events import BlockDone, Finished, Offered, Send
@@ -32,7 +32,7 @@ def run(
 ) -> Result:
     summary = {} if eve is None else distill_recordings(alice, bob, eve, settings).summary
     first = recorded_side("alice", alice, settings)
-    first.listener = Listener(queue_of(alice), queue_of(eve, mirrored=True)) if eve else None
+    first.listener = EveRecording(queue_of(alice), queue_of(eve, mirrored=True)) if eve else None
     second = Bob(recorded_side("bob", bob, settings), 0.0)
     attack, wiretap, totals, reason = eve and Attack(queue_of(eve, mirrored=True)), Wiretap(), Totals(), ""
     none: Bits = np.zeros(0, np.uint8)

@@ -7,7 +7,7 @@ import numpy as np
 
 from alice_bob.compare import ceiling, structure
 from proto.arrays import Floats, Mask, Soundings
-from proto.features.forms import real_form
+from proto.features.normalization import real_normalization
 
 _TINY = 1e-150
 _TRUSTED = 0.85  # forecasts of finite order left up to 1.12 times the capacity of a smooth channel
@@ -28,7 +28,7 @@ class Sides:
 
     @cached_property
     def _form(self) -> str:
-        return "power" if np.iscomplexobj(self.sides[0]) else real_form(self.sides[0])
+        return "power" if np.iscomplexobj(self.sides[0]) else real_normalization(self.sides[0])
 
     @property
     def _keeps_phases(self) -> bool:

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from alice_bob.inspection.pair import Findings
 from alice_bob.inspection.statistics import SHARED, Statistics
+from proto.checks.returns import REPEATED
 from proto.features.subchannel import tones_of
-from proto.health.returns import REPEATED
 from proto.settings import Settings
 
 _STILL = "the channel is still"  # how each of the protocol's reasons of this kind begins

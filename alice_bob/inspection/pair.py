@@ -12,12 +12,12 @@ from alice_bob.inspection.statistics import FEWEST_PAIRS, Statistics, measure
 from alice_bob.recordings import Recording
 from alice_bob.recordings.to_queue import measured_from, queue_of
 from proto.arrays import Ints, Soundings
+from proto.belief.follower import Follower
 from proto.eve.audit import Auditor
 from proto.eve.wiretap import Wiretap
-from proto.features.forms import NormalizationName
 from proto.features.model import Model
+from proto.features.normalization import NormalizationName
 from proto.features.subchannel import by_antenna, tones_of
-from proto.keying.follower import Follower
 from proto.session.alice import Alice
 from proto.session.bob import Bob
 from proto.session.events import BlockDone, Calibrated, Offered, Output, Send
@@ -150,7 +150,7 @@ def _try(alice: Recording, bob: Recording, settings: Settings) -> Trial:
         if isinstance(output, Calibrated):
             model, modes = output, {}
         elif isinstance(output, Offered):
-            form, modes[output.model] = output.model.form.name, output.symbols.shape[1]
+            form, modes[output.model] = output.model.normalization.name, output.symbols.shape[1]
         elif isinstance(output, BlockDone):
             if not output.key_bits:
                 trial.barren[output.reason] += output.soundings

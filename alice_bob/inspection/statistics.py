@@ -1,18 +1,17 @@
 """How well two sides' paired soundings agree: in each form, in each mode, across lags and along the way."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from proto.arrays import Floats, Ints, Soundings
-from proto.features.forms import (
-    COMPLEX_FORMS,
+from proto.features.normalization import (
+    COMPLEX_NORMALIZATIONS,
     TINY,
     Normalization,
     NormalizationName,
     equalizer,
-    normalized,
-    real_form,
+    real_normalization,
     strongest,
 )
 
@@ -118,16 +117,16 @@ def _strongest_modes(vectors: Floats) -> Floats:
 def _forms(alice: Soundings, bob: Soundings) -> list[NormalizationName]:
     many = alice.shape[1] > 1
     if np.iscomplexobj(alice):
-        return [*COMPLEX_FORMS, "power", "rssi"] if many else ["coherent", "rssi"]
-    name = real_form(np.concatenate([alice, bob]))
+        return [*COMPLEX_NORMALIZATIONS, "power", "rssi"] if many else ["coherent", "rssi"]
+    name = real_normalization(np.concatenate([alice, bob]))
     return [name, "rssi"] if name == "power" else [name]
 
 
 def _vectors(name: NormalizationName, alice: Soundings, bob: Soundings, tones: Ints) -> tuple[Floats, Floats]:
     """Both sides as the protocol sees them in one form, about their means."""
-    rows = normalized(name, alice, tones)
-    reference = strongest(rows) if name.startswith("phase") else np.zeros(0)
-    form = Normalization(name, tones, reference)
+    form = Normalization.without_reference(name, tones)
+    if form.removes_phase:
+        form = replace(form, reference=strongest(form.except_phase(alice)))
     ours, theirs = form.vectors(alice), form.vectors(bob * equalizer(form, alice, bob))
     return _varying(ours), _varying(theirs)
 

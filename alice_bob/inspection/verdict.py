@@ -8,7 +8,7 @@ from alice_bob.common.summary import ledger_text
 from alice_bob.inspection.advice import advice
 from alice_bob.inspection.pair import Findings
 from alice_bob.inspection.statistics import SHARED, Statistics
-from proto.features.forms import MEANINGS
+from proto.features.normalization import MEANINGS
 
 _PAIRED_BY = {"seq": "sequence number", "time": "time", "row": "row"}
 

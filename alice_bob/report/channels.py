@@ -7,10 +7,10 @@ import numpy as np
 from alice_bob.recordings import Recording
 from alice_bob.recordings.to_queue import queue_of
 from proto.arrays import Ints, Soundings
+from proto.belief.follower import Follower
 from proto.errors import PeerError
 from proto.features.subchannel import pair_of
 from proto.generators import finish
-from proto.keying.follower import Follower
 from proto.settings import Settings
 from proto.soundings.pairing import CalibrationSet, Pairing, Unpairable
 from proto.soundings.queue import gather

@@ -13,7 +13,7 @@ from alice_bob.report.markup import Content, Html, aside, table, tag
 from alice_bob.report.outcome import Attack, Outcome
 from alice_bob.report.sequence import diagram
 from proto.arrays import Floats, Soundings
-from proto.features.forms import MEANINGS, unit_power
+from proto.features.normalization import MEANINGS, unit_power
 from proto.soundings.pairing import Unpairable
 
 _DRAWN = 3  # soundings, where each has many tones
@@ -203,7 +203,7 @@ def _rates(link: Link) -> Iterator[Html]:
         " if they were Gaussian and stayed as they were calibrated, with nothing taken off for Eve. A block"
         " in which the channel is livelier can pass it. The last model is"
         f" {'learnt' if model.samples else 'the published one'}, with {model.modes} real"
-        f" mode{'s' * (model.modes > 1)} of {MEANINGS[model.form.name]}."
+        f" mode{'s' * (model.modes > 1)} of {MEANINGS[model.normalization.name]}."
     )
 
 

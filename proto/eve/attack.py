@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from proto.arrays import Bits, Ints, Soundings
+from proto.belief.follower import Follower, Opened
+from proto.belief.older.spectral import from_spectrum
 from proto.errors import PeerError
-from proto.eve.forecast import Forecaster
+from proto.eve.forecast import Predictor
 from proto.eve.wiretap import Heard
-from proto.keying.follower import Follower, Opened
-from proto.keying.older.spectral import from_spectrum
-from proto.keying.schemes import scheme_of
+from proto.offer.schemes import scheme_of
 from proto.secrecy.amplify import amplify
 from proto.session.run import Transcript
 from proto.settings import Settings
@@ -41,7 +41,7 @@ class Attack:
         self._queue = queue
         self._public: CalibrationSet | None = None
         self._alice: m.Describe | None = None
-        self._forecaster: Forecaster | None = None
+        self._forecaster: Predictor | None = None
         self._block_stamps: list[Ints] = []
         self.settings, self._version = Settings(), VERSION
         self._transcript = Transcript(b"")
@@ -125,7 +125,7 @@ class Attack:
             case m.Model() if public is not None and len(public.alice[0]) and not message.streams:
                 if self._forecaster is None and self._hears_well():
                     return
-                forecaster = self._forecaster or Forecaster(public.pairing.tones, *public.alice)
+                forecaster = self._forecaster or Predictor(public.pairing.tones, *public.alice)
                 if forecaster.paths is not None:
                     pairing = replace(public.pairing, offset=0, tolerance=0)
                     self._forecaster, stamps = forecaster, public.alice[0]
@@ -138,7 +138,7 @@ class Attack:
         stretches = self._follower.calibration.stretches() if self._follower else []
         return any(distance(shape(alice), shape(own)) < _NEAR for alice, own in stretches)
 
-    def _foresee(self, follower: Follower, forecaster: Forecaster, message: m.Message) -> None:
+    def _foresee(self, follower: Follower, forecaster: Predictor, message: m.Message) -> None:
         match message:
             case m.Model():
                 self._model = follower.adopt(message)[0]

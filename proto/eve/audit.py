@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from proto.belief.older.filters import Extractor
 from proto.errors import PeerError
 from proto.eve.wiretap import Heard
 from proto.features.model import Model
-from proto.keying.model_message import read_models
-from proto.keying.offer import read_offer
-from proto.keying.older.filters import Extractor
+from proto.offer.block import read_offer
+from proto.offer.model_message import read_models
 from proto.secrecy.ledger import Ledger
 from proto.session.shares import Shares
 from proto.session.states import TRANSITIONS, State, advance
@@ -114,11 +114,11 @@ class Auditor:
 
     def _count_rows(self, version: int) -> None:
         """How many rows an older Alice's filters give does not depend on the values. A newer one names her rows."""
-        if self._gathered and not older.filters_rows(version):
+        if self._gathered and not older.has_fixed_stride(version):
             self._rows = [self._gathered] * len(self._extractors)
         elif self._gathered:
             self._rows = [
-                len(each.push(np.ones((self._gathered, len(each.model.form.tones)))).values)
+                len(each.push(np.ones((self._gathered, len(each.model.normalization.tones)))).values)
                 for each in self._extractors
             ]
         self._gathered = 0

@@ -3,16 +3,16 @@
 import numpy as np
 
 from proto.arrays import Floats, Ints, Soundings
+from proto.checks.path_fit import Paths, fit_paths
+from proto.checks.steady_paths import suspect
 from proto.features.coherence import interval
-from proto.features.forms import as_complex
 from proto.features.model import Model
-from proto.health.lines import suspect
-from proto.health.paths import Paths, fit_paths
+from proto.features.normalization import as_complex
 
 _MOST_KNOWN = 1500  # soundings; enough to continue for thousands more
 
 
-class Forecaster:
+class Predictor:
     """Stamps are Alice's. `paths` is None while no fixed set of paths explains what she knows."""
 
     def __init__(self, tones: Ints, stamps: Ints, soundings: Soundings) -> None:
@@ -33,7 +33,7 @@ class Forecaster:
 
     def learn_block(self, model: Model, stamps: Ints, errors: Floats, lengths: Ints) -> None:
         """Take in a block that she has broken: Alice's values (rows, modes) were `errors` more than her own."""
-        if model.form.name != "coherent":
+        if not model.normalization.is_coherent:
             return
         filters = np.eye(model.modes)[None] if model.filters is None else model.filters
         levels, inverse = np.zeros((model.lags + len(errors), model.modes)), np.linalg.pinv(filters[0])

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from proto.arrays import Ints
-from proto.features.forms import TINY, Normalization, Stretch, equalized, equalizer
+from proto.features.normalization import TINY, Normalization, Stretch, equalized, equalizer
 
 _LAGS = np.unique(np.geomspace(1, 512, 40).round().astype(int))
 
@@ -20,10 +20,13 @@ class CoherenceTime:
         return self.half_life > 0.75
 
 
-def measure_coherence_time(form: Normalization, stretches: Sequence[Stretch]) -> CoherenceTime:
+def measure_coherence_time(normalization: Normalization, stretches: Sequence[Stretch]) -> CoherenceTime:
     """Products of one side's changes with the other's leave out the noise of both."""
-    gains = equalizer(form, *(np.concatenate(side) for side in zip(*stretches, strict=True)))
-    pairs = [(form.vectors(alice), form.vectors(equalized(form, bob, gains))) for alice, bob in stretches]
+    gains = equalizer(normalization, *(np.concatenate(side) for side in zip(*stretches, strict=True)))
+    pairs = [
+        (normalization.vectors(alice), normalization.vectors(equalized(normalization, bob, gains)))
+        for alice, bob in stretches
+    ]
     alice, bob = (rows - rows.mean(axis=0) for rows in map(np.concatenate, zip(*pairs, strict=True)))
     if np.sum(alice * bob) < 0.05 * np.linalg.norm(alice) * np.linalg.norm(bob) + TINY:
         return CoherenceTime()

@@ -8,7 +8,7 @@ are degrees of freedom.
 import numpy as np
 
 from proto.arrays import Floats, Ints, Soundings
-from proto.features.forms import TINY, noise_edge, unit_power, without_slope
+from proto.features.normalization import TINY, noise_edge, unit_power, without_slope
 
 _MOST_ROWS = 192
 _COARSE_ROUNDS, _FINE_ROUNDS = 8, 24

@@ -6,14 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from proto.arrays import Array, Floats, Ints, Soundings
-from proto.features.forms import (
+from proto.features.normalization import (
     TINY,
     Normalization,
     as_complex,
     errors_of,
-    normalized,
     tap_floor,
     turns_between,
+    unit_power,
 )
 from proto.features.subchannel import Subchannel
 
@@ -30,7 +30,7 @@ class Model:
     into one row: `stride` of them at the speed of the calibration.
     """
 
-    form: Normalization
+    normalization: Normalization
     mean: Floats
     basis: Floats
     stride: int
@@ -40,7 +40,7 @@ class Model:
     samples: int  # rows that the statistics were estimated from; 0 for the published ones
     curved: bool = False  # the form confines the values to a surface
     subchannel: Subchannel | None = None  # the part of the channel that this models; None for the whole
-    # Only an Alice of wire version 1 or 2 sends these (proto/keying/older).
+    # Only an Alice of wire version 1 or 2 sends these (proto/belief/older).
     filters: Floats | None = None
     spectral: bool = False
 
@@ -67,7 +67,7 @@ class Model:
         return np.asarray(np.linalg.qr(self.basis)[0])
 
     def vectors(self, soundings: Soundings, lengths: Ints) -> Floats:
-        return row_vectors(self.form, soundings, lengths, aligns=self.filters is None)
+        return row_vectors(self.normalization, soundings, lengths, aligns=self.filters is None)
 
     def project(self, vectors: Floats) -> Floats:
         return np.asarray(((vectors - self.mean) @ self.basis).clip(-FARTHEST, FARTHEST))
@@ -88,7 +88,9 @@ class Features:
         None  # (rows, errors, tones) how noise may then have turned each, as `errors_of` has it
     )
     noise: Floats | None = None  # (rows,) in proportion to the noise of the row's soundings, where that shows
-    shaken: Floats | None = None  # (rows,) how much noise moves a row whose soundings were aligned
+    alignment_variance: Floats | None = (
+        None  # (rows,) how much noise moves a row whose soundings were aligned
+    )
 
 
 def row_starts(lengths: Ints, soundings: int) -> Ints:
@@ -104,41 +106,43 @@ def averaged(values: Array, lengths: Ints) -> Array:
     return np.asarray(sums / lengths.reshape(-1, *[1] * (values.ndim - 1)))
 
 
-def row_vectors(form: Normalization, soundings: Soundings, lengths: Ints, aligns: bool = True) -> Floats:
+def row_vectors(
+    normalization: Normalization, soundings: Soundings, lengths: Ints, aligns: bool = True
+) -> Floats:
     """One vector for each row, shape (rows, size).
 
     With `aligns`, each sounding of a row is turned to agree with the one before it, and only the
     average is turned by the form. Wire versions 1 and 2 turn each by the form alone.
     """
-    if not (aligns and form.derotates and len(lengths) and lengths.max() > 1):
-        return averaged(form.vectors(soundings), lengths)
-    rows = normalized(form.name, soundings[len(soundings) - lengths.sum() :], form.tones)
-    turns = np.cumsum(turns_between(form, np.concatenate([rows[:1], rows[:-1]]), rows), axis=0)
+    if not (aligns and normalization.removes_phase and len(lengths) and lengths.max() > 1):
+        return averaged(normalization.vectors(soundings), lengths)
+    rows = normalization.except_phase(soundings[len(soundings) - lengths.sum() :])
+    turns = np.cumsum(turns_between(normalization, np.concatenate([rows[:1], rows[:-1]]), rows), axis=0)
     turns -= np.repeat(turns[row_starts(lengths, len(rows)) + lengths // 2], lengths, axis=0)
     rows = rows * np.exp(1j * turns)
-    return form.vectors(averaged(rows, lengths))
+    return normalization.vectors(averaged(rows, lengths))
 
 
 def features_of(model: Model, soundings: Soundings, lengths: Ints | None = None) -> Features:
     lengths = model.strides(len(soundings)) if lengths is None else lengths
     vectors = model.vectors(soundings, lengths)
-    rows = turns = shaken = None
+    rows = turns = alignment_variance = None
     noise = outside_power(model, vectors)
-    if "gain" in model.form.name:  # a fade raises the noise, which shows best in the taps that hold no path
-        noise = averaged(
-            tap_floor(normalized("phase-gain", soundings, model.form.tones), model.form.tones), lengths
-        )
-    if model.form.derotates:
+    if (
+        model.normalization.fixes_complex_power
+    ):  # a fade raises the noise, which shows best in the taps that hold no path
+        noise = averaged(tap_floor(unit_power(soundings), model.normalization.tones), lengths)
+    if model.normalization.removes_phase:
         rows = as_complex(vectors)
-        turns = errors_of(model.form, rows) / np.sqrt(lengths)[:, None, None]
-    if "slope" in model.form.name and len(lengths) and lengths.max() > 1:
-        shaken = _shaken(model, soundings, lengths, vectors)
-    return Features(model.project(vectors), lengths, rows, turns, noise, shaken)
+        turns = errors_of(model.normalization, rows) / np.sqrt(lengths)[:, None, None]
+    if model.normalization.removes_slope and len(lengths) and lengths.max() > 1:
+        alignment_variance = _alignment_variance(model, soundings, lengths, vectors)
+    return Features(model.project(vectors), lengths, rows, turns, noise, alignment_variance)
 
 
-def _shaken(model: Model, soundings: Soundings, lengths: Ints, vectors: Floats) -> Floats:
+def _alignment_variance(model: Model, soundings: Soundings, lengths: Ints, vectors: Floats) -> Floats:
     """How far a second helping of noise moves each row. Aligning a row's soundings can turn on very little."""
-    level = np.sqrt(tap_floor(soundings, model.form.tones) / soundings.shape[1] * 4)[:, None]
+    level = np.sqrt(tap_floor(soundings, model.normalization.tones) / soundings.shape[1] * 4)[:, None]
     draws = np.random.default_rng(0).standard_normal((_SHAKES, len(soundings), 2 * soundings.shape[1]))
     moves = [model.vectors(soundings + level * as_complex(draw), lengths) - vectors for draw in draws]
     return np.asarray(np.mean(np.square(moves), axis=(0, 2)))
@@ -146,7 +150,7 @@ def _shaken(model: Model, soundings: Soundings, lengths: Ints, vectors: Floats) 
 
 def outside_power(model: Model, vectors: Floats) -> Floats | None:
     """Of each vector, in each direction that no mode uses. It is mostly noise."""
-    if (spare := model.form.size - model.modes) < 1:
+    if (spare := model.normalization.size - model.modes) < 1:
         return None
     vectors = vectors - model.mean
     inside = vectors @ model.span

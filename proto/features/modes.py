@@ -5,8 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from proto.arrays import Floats, Soundings
-from proto.features.forms import TINY, Normalization, Stretch, as_complex, as_real, equalized, equalizer
 from proto.features.model import Model, row_vectors
+from proto.features.normalization import (
+    TINY,
+    Normalization,
+    Stretch,
+    as_complex,
+    as_real,
+    equalized,
+    equalizer,
+)
 from proto.reconcile.quantizer import MAX_MODES
 
 _MOST_NUMBERS = 100_000  # in the basis, so that a model fits in one frame
@@ -16,7 +24,7 @@ _CONVINCING = 4.5  # the same for the best mode, which is the best of many
 
 
 def learn_model(
-    form: Normalization,
+    normalization: Normalization,
     stretches: Sequence[Stretch],
     stride: int = 1,
     known: Floats | None = None,
@@ -28,15 +36,15 @@ def learn_model(
     `known` (directions, size) is left out as known to Eve. A given `basis` (size, modes) replaces the
     eigenmodes, and is used whole.
     """
-    gains = equalizer(form, *(np.concatenate(side) for side in zip(*stretches, strict=True)))
-    alice = [_rows(form, rows, stride) for rows, _ in stretches]
-    bob = [_rows(form, equalized(form, rows, gains), stride) for _, rows in stretches]
+    gains = equalizer(normalization, *(np.concatenate(side) for side in zip(*stretches, strict=True)))
+    alice = [_rows(normalization, rows, stride) for rows, _ in stretches]
+    bob = [_rows(normalization, equalized(normalization, rows, gains), stride) for _, rows in stretches]
     if sum(map(len, alice)) < 8:
         return None
     mean, bob_mean = np.concatenate(alice).mean(axis=0), np.concatenate(bob).mean(axis=0)
     alice, bob = [rows - mean for rows in alice], [rows - bob_mean for rows in bob]
     memory = sum(np.sum(s[1:] * s[:-1]) for s in alice) / (sum(np.sum(s[1:] ** 2) for s in alice) + TINY)
-    if form.name == "coherent" and _circular(np.concatenate(_changes(alice, memory))):
+    if normalization.is_coherent and _circular(np.concatenate(_changes(alice, memory))):
         # Scatter turned by a quarter is as likely as what was measured, which doubles the sample.
         alice, bob = alice + [_quarter_turn(r) for r in alice], bob + [_quarter_turn(r) for r in bob]
     theirs, ours = np.concatenate(alice), np.concatenate(bob)
@@ -44,7 +52,10 @@ def learn_model(
     if basis is None:
         changes, bob_changes = (np.concatenate(_changes(side, memory)) for side in (alice, bob))
         basis = _eigenmodes(
-            changes, known, min(most_modes, 2 * samples // 3, _MOST_NUMBERS // form.size), float(mean @ mean)
+            changes,
+            known,
+            min(most_modes, 2 * samples // 3, _MOST_NUMBERS // normalization.size),
+            float(mean @ mean),
         )
         reciprocity = _correlation(changes @ basis, bob_changes @ basis)
         basis = basis[:, reciprocity > max(0.25, _SIGNIFICANT / np.sqrt(samples))]
@@ -55,17 +66,17 @@ def learn_model(
         return None
     basis = basis / spread
     lattice = _lattice(theirs @ basis)
-    if form.size == 1 and lattice.any():
+    if normalization.size == 1 and lattice.any():
         mean = (
             mean + theirs[np.abs(theirs).argmin()]
         )  # one of the few values, so that cells can be laid around them
     correlation = _correlation(theirs @ basis, ours @ basis).clip(0, 1 - 1e-6)
     fresh = _fresh([rows @ basis for rows in alice])
-    return Model(form, mean, basis, stride, correlation, fresh, lattice, samples)
+    return Model(normalization, mean, basis, stride, correlation, fresh, lattice, samples)
 
 
-def _rows(form: Normalization, soundings: Soundings, stride: int) -> Floats:
-    return row_vectors(form, soundings, np.full(len(soundings) // stride, stride))
+def _rows(normalization: Normalization, soundings: Soundings, stride: int) -> Floats:
+    return row_vectors(normalization, soundings, np.full(len(soundings) // stride, stride))
 
 
 def _changes(stretches: Sequence[Floats], memory: float) -> Sequence[Floats]:

@@ -15,7 +15,14 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 
 from proto.arrays import Floats, Ints, Soundings
-from proto.features.forms import TINY, Normalization, Stretch, equalized, equalizer, normalized, phase_aligned
+from proto.features.normalization import (
+    TINY,
+    Normalization,
+    Stretch,
+    equalized,
+    equalizer,
+    phase_aligned,
+)
 
 # Nyquist's distance is π/√3 = 1.81 for a flat Doppler spectrum and π/√2 = 2.22 for Jakes's. The forecasters charge
 # the memory that is left.
@@ -38,10 +45,10 @@ _POOLED_VALUES = 24  # behind each distance, which then errs by about 15%
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Ruler:
+class MovementMetric:
     """Measures how far the channel moves. It is Alice's alone, and learnt from the calibration."""
 
-    form: Normalization
+    normalization: Normalization
     modes: Soundings  # (size, modes), weighted by how well the sides agree in them
     noise: float  # the squared distance between Alice's point and Bob's
     chance: float  # the squared cosine between unrelated complex points; 0 for real ones
@@ -49,20 +56,20 @@ class Ruler:
     bent: bool
 
     @classmethod
-    def learn(cls, form: Normalization, stretches: Sequence[Stretch]) -> "Ruler":
+    def learn(cls, normalization: Normalization, stretches: Sequence[Stretch]) -> "MovementMetric":
         alice, bob = (np.concatenate(side) for side in zip(*stretches, strict=True))
-        if "slope" in form.name:  # a timing error leaves only the power alone
-            form, alice, bob = replace(form, name="power"), np.abs(alice), np.abs(bob)
-        bob = equalized(form, bob, equalizer(form, alice, bob))
-        if form.name == "coherent" or form.derotates:
-            ours, theirs = (normalized(form.name, side, form.tones) for side in (alice, bob))
-            ruler = cls._fit(form, ours, phase_aligned(ours, theirs))
+        if normalization.removes_slope:  # a timing error leaves only the power alone
+            normalization, alice, bob = replace(normalization, name="power"), np.abs(alice), np.abs(bob)
+        bob = equalized(normalization, bob, equalizer(normalization, alice, bob))
+        if normalization.is_complex:
+            ours, theirs = (normalization.except_phase(side) for side in (alice, bob))
+            ruler = cls._fit(normalization, ours, phase_aligned(ours, theirs))
             if ruler.chance < 1 / _FEWEST_MODES:
                 return ruler
-        return cls._fit(form, form.vectors(alice), form.vectors(bob))
+        return cls._fit(normalization, normalization.vectors(alice), normalization.vectors(bob))
 
     @classmethod
-    def _fit(cls, form: Normalization, alice: Soundings, bob: Soundings) -> "Ruler":
+    def _fit(cls, normalization: Normalization, alice: Soundings, bob: Soundings) -> "MovementMetric":
         if np.isrealobj(alice):  # complex soundings keep their mean, which a gain scales with the rest
             alice, bob = alice - alice.mean(axis=0), bob - bob.mean(axis=0)
         _, sizes, shapes = np.linalg.svd(alice, full_matrices=False)
@@ -72,14 +79,18 @@ class Ruler:
         weights = power / (power + 4 * noise + 0.01 * power[0] + TINY) ** 2
         shares, is_complex = weights * power, np.iscomplexobj(alice)
         chance = np.sum(shares**2) / (shares.sum() ** 2 + TINY) if is_complex else 0.0
-        linear = is_complex or form.name == "coherent" or (form.name == "plain" and len(form.tones) > 1)
-        return cls(form, modes * np.sqrt(weights), float(weights @ noise), float(chance), not linear)
+        linear = (
+            is_complex
+            or normalization.is_coherent
+            or (normalization.is_plain and len(normalization.tones) > 1)
+        )
+        return cls(normalization, modes * np.sqrt(weights), float(weights @ noise), float(chance), not linear)
 
     def points(self, soundings: Soundings) -> Soundings:
-        form = self.form
+        normalization = self.normalization
         if np.iscomplexobj(self.modes):
-            return np.asarray(normalized(form.name, soundings, form.tones) @ self.modes)
-        points = form.vectors(soundings) @ self.modes
+            return np.asarray(normalization.except_phase(soundings) @ self.modes)
+        points = normalization.vectors(soundings) @ self.modes
         return np.asarray(points - points.mean(axis=0))
 
     def is_smooth(self, points: Soundings) -> bool:

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from proto.arrays import Ints, Soundings
-from proto.features.candidates import least_form
-from proto.features.forms import TINY, Normalization, Stretch, equalizer, phase_aligned, unit_power
+from proto.features.candidates import simplest_normalization
+from proto.features.normalization import TINY, Normalization, Stretch, equalizer, phase_aligned, unit_power
 from proto.features.subchannel import MAX_BAND_MODES, by_delay, tones_of
 
 WIDE_TONES = 64  # more are split by delay
@@ -27,9 +27,9 @@ def chain_gains(alice: Soundings, own: Soundings, columns: Ints) -> Soundings:
     if not np.iscomplexobj(alice):
         return np.ones(len(columns))
     ours, theirs = (_by_pair(rows, tones) for rows in (alice, own))
-    slopes = "slope" in least_form(ours[0], theirs[0], tones)[0]
-    form = Normalization("phase-gain-slope" if slopes else "phase-gain", tones, np.zeros(len(tones)))
-    gains = np.stack([equalizer(form, *pair) for pair in zip(ours, theirs, strict=True)])
+    slopes = simplest_normalization(ours[0], theirs[0], tones)[0].removes_slope
+    normalization = Normalization.without_reference("phase-gain-slope" if slopes else "phase-gain", tones)
+    gains = np.stack([equalizer(normalization, *pair) for pair in zip(ours, theirs, strict=True)])
     theirs = theirs * gains[:, None]
     sizes = np.linalg.norm(ours, axis=(1, 2)) / (np.linalg.norm(theirs, axis=(1, 2)) + TINY)
     # What a radio adds to all of its pairs at once cancels between two of these products.

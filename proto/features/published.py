@@ -6,8 +6,8 @@ import numpy as np
 
 from proto.arrays import Ints, Soundings
 from proto.features.candidates import real_basis
-from proto.features.forms import TINY, Normalization, Stretch, as_real, phase_aligned
 from proto.features.model import Model
+from proto.features.normalization import TINY, Normalization, Stretch, as_real, phase_aligned
 from proto.features.taps import tap_basis
 from proto.reconcile.quantizer import MAX_MODES
 
@@ -65,9 +65,11 @@ def published_model(published: Published, stretch: Stretch, tones: Ints, taps: b
     keep = np.flatnonzero(correlation > (-1 if taps else _WEAKEST))[:MAX_MODES]
     if not len(keep):
         return None
-    form = Normalization("coherent" if coherent else "phase", tones, reference)
+    normalization = Normalization("coherent" if coherent else "phase", tones, reference)
     scaled = (basis / np.sqrt(variance))[:, keep]
-    return Model(form, mean, scaled, 1, correlation[keep], np.ones(len(keep)), np.zeros(len(keep)), 0)
+    return Model(
+        normalization, mean, scaled, 1, correlation[keep], np.ones(len(keep)), np.zeros(len(keep)), 0
+    )
 
 
 def _fits(white: Soundings) -> bool:

@@ -1,5 +1,4 @@
-"""From soundings to an offer, and from an offer to a belief: calibration, the block schedule and the plan.
+"""Alice's policy: calibration, the block schedule, the plan and the offer. `keyer.py` is the way in.
 
-The session reaches the statistics only through here: Alice through `keyer.Keyer`, and Bob through
-`follower.Follower`.
+It sets only the rate. `proto/checks` decides which soundings may be used, and `proto/entropy` what they are worth.
 """

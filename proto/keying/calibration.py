@@ -6,25 +6,25 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from proto import reasons
 from proto.arrays import Ints, Soundings
-from proto.features.candidates import SIMPLER_WINS_WITHIN, candidates, least_form, real_basis
+from proto.belief.estimator import Estimator
+from proto.features.candidates import SIMPLER_WINS_WITHIN, candidates, real_basis, simplest_normalization
 from proto.features.coherence import CoherenceTime, measure_coherence_time
-from proto.features.forms import (
+from proto.features.model import MAX_STRIDE, Model
+from proto.features.modes import learn_model
+from proto.features.movement import MovementMetric
+from proto.features.normalization import (
     Normalization,
     Stretch,
 )
-from proto.features.model import MAX_STRIDE, Model
-from proto.features.modes import learn_model
-from proto.features.movement import Ruler
 from proto.features.parts import MAX_PARTS, WIDE_TONES, chain_gains, find_bands, find_streams
 from proto.features.subchannel import Subchannel, tones_of
 from proto.features.taps import tap_basis
-from proto.keying import reasons
-from proto.keying.estimator import Estimator
 from proto.keying.expected import expected_bits_per_sounding
-from proto.keying.reasons import Reason
-from proto.keying.schemes import scheme_of
 from proto.keying.stillness import is_still
+from proto.offer.schemes import scheme_of
+from proto.reasons import Reason
 from proto.settings import MAX_BLOCK, Settings
 
 _STRIDES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
@@ -42,7 +42,7 @@ class Finding:
     bits_per_sounding: float
     coherence: CoherenceTime = field(default_factory=CoherenceTime)
     reason: Reason = reasons.KEYED
-    ruler: Ruler | None = None  # of the first part
+    ruler: MovementMetric | None = None  # of the first part
     smooth: bool = False  # band-limited, as Doppler makes it, and sounded faster than it changes
     further: tuple[Model, ...] = ()  # the other parts of the channel
     cramped: bool = False  # a wide band, whose modes need more soundings to show
@@ -59,8 +59,8 @@ def calibrate_parts(stretches: Sequence[Stretch], columns: Ints, settings: Setti
     wide = len(tones) > WIDE_TONES and np.iscomplexobj(alice) and scheme_of(settings).adapts
     if wide and settings.features in ("auto", "complex"):
         # A timing error in each sounding would move its paths from one band of delays to another.
-        name, mismatch = least_form(alice[:, : len(tones)], bob[:, : len(tones)], tones)
-        wide = "slope" not in name and mismatch < _ALIKE
+        normalization, mismatch = simplest_normalization(alice[:, : len(tones)], bob[:, : len(tones)], tones)
+        wide = normalization.keeps_delays and mismatch < _ALIKE
     else:
         wide = False
     if not wide and len(tones) == len(columns):
@@ -96,8 +96,8 @@ def calibrate(stretches: Sequence[Stretch], tones: Ints, settings: Settings) -> 
     longest = max((alice for alice, _ in stretches), key=len)
     for candidate in candidates(stretches, tones, settings):
         coherence, ruler = (
-            measure_coherence_time(candidate.form, stretches),
-            Ruler.learn(candidate.form, stretches),
+            measure_coherence_time(candidate.normalization, stretches),
+            MovementMetric.learn(candidate.normalization, stretches),
         )
         points = ruler.points(longest)
         smooth = ruler.is_smooth(points)
@@ -133,8 +133,8 @@ def _taps(stretches: Sequence[Stretch], tones: Ints, settings: Settings) -> Find
     """The paper's system keys from its taps whether or not they pay, so that it can serve as a baseline."""
     if not np.iscomplexobj(stretches[0][0]):
         return Finding(None, 0.0, reason=reasons.NO_TAPS)
-    form = Normalization("coherent", tones, np.zeros(len(tones), dtype=complex))
-    model = learn_model(form, stretches, basis=real_basis(tap_basis(tones)))
+    normalization = Normalization.without_reference("coherent", tones)
+    model = learn_model(normalization, stretches, basis=real_basis(tap_basis(tones)))
     if model is None or model.correlation.max() < 0.5:
         return Finding(None, 0.0, reason=_why_not(stretches, tones, False, settings, CoherenceTime()))
     return Finding(_for_bob(model, stretches), 0.0)

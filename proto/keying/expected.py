@@ -4,7 +4,7 @@ import numpy as np
 
 from proto.arrays import Floats
 from proto.features.model import Model
-from proto.keying.schemes import scheme_of
+from proto.offer.schemes import scheme_of
 from proto.reconcile.choice import Choice, choose
 from proto.settings import MAX_BLOCK, MIN_BLOCK, Settings
 
@@ -24,7 +24,7 @@ def expected_bits(model: Model, choice: Choice, rows: int) -> float:
     if choice.quantizer is None:
         return 0.0
     hindsight = model.shared_bits.sum() * (model.stride > 1) - 2 * np.log2(model.fresh[choice.keep]).sum()
-    equations = model.curved * (1 + ("slope" in model.form.name))
+    equations = model.curved * (1 + (model.normalization.removes_slope))
     return float(rows * (choice.bits_per_row - _EQUATION_BITS * equations) - hindsight)
 
 

@@ -6,24 +6,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from proto import reasons
 from proto.arrays import Ints, Soundings
-from proto.features.movement import Ruler
+from proto.checks.gates import Gates
+from proto.checks.history import History
+from proto.entropy.eve_recording import EveRecording
+from proto.entropy.rows import RowMaker
+from proto.features.movement import MovementMetric
 from proto.features.published import Published as Published
 from proto.features.published import published_model
-from proto.health.history import History
-from proto.keying import reasons
 from proto.keying.calibration import Finding, calibrate, calibrate_parts
-from proto.keying.listener import Listener
-from proto.keying.lookahead import Lookahead
-from proto.keying.model_message import read_models, write_models
 from proto.keying.planner import Plan, Planner
-from proto.keying.reasons import Reason
-from proto.keying.rows import RowMaker
 from proto.keying.schedule import FIRST_CALIBRATION, PUBLISHED_CALIBRATION, Schedule
-from proto.keying.schemes import scheme_of
 from proto.keying.views import Calibrated
+from proto.offer.model_message import read_models, write_models
+from proto.offer.schemes import scheme_of
+from proto.reasons import Reason, Refused
 from proto.settings import Settings
-from proto.soundings.copied import is_copy
 from proto.soundings.pairing import CalibrationSet, Pairing, read_calibration
 from proto.soundings.queue import Queue
 from proto.soundings.search import Search
@@ -51,7 +50,7 @@ class Keyer:
     # Set by `begin`.
     pairing: Pairing
     calibration: CalibrationSet
-    _lookahead: Lookahead
+    _gates: Gates
 
     def __init__(
         self,
@@ -61,7 +60,7 @@ class Keyer:
         version: int,
         notify: Callable[[str], None],
         earlier: "Keyer | None" = None,
-        listener: Listener | None = None,
+        listener: EveRecording | None = None,
     ) -> None:
         self._settings, self._queue, self._published = settings, queue, published
         self._version, self._notify, self._listener = version, notify, listener
@@ -75,7 +74,7 @@ class Keyer:
     def begin(self, pairing: Pairing) -> None:
         """The two sources have been described."""
         self.pairing, self.calibration = pairing, CalibrationSet(pairing)
-        self._lookahead = Lookahead(self._history, self._queue, pairing, self._settings.watch)
+        self._gates = Gates(self._history, self._queue, pairing, self._settings.watch)
 
     @property
     def has_model(self) -> bool:
@@ -94,7 +93,7 @@ class Keyer:
     @property
     def watch(self) -> int:
         """Soundings that must be queued beyond those to be keyed or published."""
-        return self._lookahead.watch
+        return self._gates.watch
 
     @property
     def held(self) -> int:
@@ -114,7 +113,7 @@ class Keyer:
         return PUBLISHED_CALIBRATION if self._schedule.published else FIRST_CALIBRATION, 0
 
     def may_publish(self, count: int) -> bool:
-        return self._lookahead.may_publish(count)
+        return self._gates.may_publish(count)
 
     def withheld(self) -> None:
         """There is no model, and the soundings at hand must not be made public."""
@@ -167,22 +166,18 @@ class Keyer:
         self.calibration.align()
         stretches, tones = self.calibration.stretches(), self.pairing.tones
         whole = [np.concatenate(side) for side in zip(*stretches, strict=True)]
-        self._history.copied |= bool(whole) and is_copy(*whole)
-        settings = self._settings
-        if self.pairing.secret_pilots:
-            if not self.pairing.is_complex or settings.features not in ("auto", "complex"):
-                return Finding(None, 0.0, reason=reasons.POWER_ONLY)
-            settings = settings.model_copy(update={"features": "complex"})
-        if self._history.copied:
+        try:
+            settings = self._gates.admit_calibration(whole, self._settings)
+        except Refused as refused:
             self._planner = None
-            return Finding(None, 0.0, reason=reasons.COPIED)
+            return Finding(None, 0.0, reason=refused.reason)
         if self._schedule.published:
             if whole and self._published is not None and settings.features in ("auto", "complex"):
                 model = published_model(
                     self._published, (whole[0], whole[1]), tones, scheme_of(settings).keys_taps
                 )
                 if model is not None:
-                    return Finding(model, 0.0, ruler=Ruler.learn(model.form, stretches))
+                    return Finding(model, 0.0, ruler=MovementMetric.learn(model.normalization, stretches))
             self._leave_published()
         if sum(len(alice) for alice, _ in stretches) < _FEWEST_PAIRS:
             return Finding(
@@ -213,7 +208,8 @@ class Keyer:
 
     def plans(self, stamps: Ints, soundings: Soundings, passed: int) -> Iterator[Plan | Reason]:
         """For each part, the offer or the reason to make none. Settle each before asking for the next."""
-        return self._planning.plans(stamps, soundings, passed, self._lookahead, self._queue)
+        screening = self._gates.screen(self._planning.parts, stamps, soundings, passed)
+        return self._planning.plans(screening, len(soundings), self._queue)
 
     def record(self, soundings: int, outcomes: Sequence[Outcome], exhausted: bool) -> None:
         """Every part of these soundings is settled. `exhausted` says that no more will come."""

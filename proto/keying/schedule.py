@@ -5,11 +5,11 @@ It sees only public figures, so its choices disclose nothing.
 
 from collections.abc import Sequence
 
+from proto.entropy.rows import rows_to_vet
 from proto.features.model import Model
 from proto.keying.calibration import Finding
 from proto.keying.expected import expected_bits_per_sounding, longest_block
-from proto.keying.rows import rows_to_vet
-from proto.keying.schemes import scheme_of
+from proto.offer.schemes import scheme_of
 from proto.settings import MAX_BLOCK, MIN_BLOCK, Settings
 
 PUBLISHED_CALIBRATION = 10  # enough to measure power and noise, and to see a phase offset

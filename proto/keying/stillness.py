@@ -3,7 +3,7 @@
 import numpy as np
 
 from proto.arrays import Ints, Soundings
-from proto.features.forms import TINY, normalized, real_form
+from proto.features.normalization import TINY, Normalization, real_normalization
 
 _FEW_TONES = 16  # up to this many are separate channels, whose levels need not resemble their neighbours'
 
@@ -14,9 +14,8 @@ def is_still(rows: Soundings, tones: Ints) -> bool:
         return bool(np.mean(np.var(rows, axis=0)) < 1.0)
     if len(tones) == 1:
         return bool(np.var(np.abs(rows)) < 0.001 * np.mean(np.abs(rows)) ** 2 + TINY)
-    shape = normalized(
-        "decibels" if np.isrealobj(rows) and real_form(rows) == "decibels" else "power", rows, tones
-    )
+    in_decibels = np.isrealobj(rows) and real_normalization(rows) == "decibels"
+    shape = Normalization.without_reference("decibels" if in_decibels else "power", tones).except_phase(rows)
     change = shape - shape.mean(axis=0)
     # Fading moves neighbouring tones together, however weak it is beside a line of sight. Noise does not.
     together = np.mean(change[:, 1:] * change[:, :-1]) / (np.mean(change**2) + TINY)

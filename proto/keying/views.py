@@ -28,7 +28,7 @@ class Calibrated:
         first = parts[0]
         return cls(
             published=not first.samples,
-            form=first.form.name,
+            form=first.normalization.name,
             modes=sum(part.modes for part in parts),
             stride=first.stride,
             lags=first.lags,

@@ -3,14 +3,16 @@
 import hashlib
 import hmac
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from proto.arrays import Bits
 from proto.errors import PeerError
+from proto.secrecy.ledger import Ledger
 from proto.secrecy.toeplitz import toeplitz_hash
-from proto.wire.messages import ORIGINS, TAG_BITS, Role, Terms
+from proto.wire.messages import ORIGINS, TAG_BITS, BitString, Role, Terms
 
 CHECK_BITS = 2 * TAG_BITS
 
@@ -36,6 +38,18 @@ class Amplified:
 
     def confirms(self, role: Role, tag: bytes) -> bool:
         return hmac.compare_digest(self.tag(role), tag)
+
+
+def choose_hash(
+    ledger: Ledger, input_bits: int, room_bits: int, random: Callable[[int], bytes]
+) -> tuple[int, BitString]:
+    """Alice's choice: the longest key that the ledger and the stores allow, which may be 0, and a fresh seed."""
+    key_bits = min(ledger.longest_key_bits(), room_bits)
+    if key_bits <= 0:
+        return 0, BitString(length=0, data=b"")
+    length = seed_bits(input_bits, key_bits)
+    seed = np.unpackbits(np.frombuffer(random(-(-length // 8)), dtype=np.uint8), count=length)
+    return key_bits, BitString.of(seed)
 
 
 def amplify(symbol_bits: Bits, terms: Terms, transcript: bytes) -> Amplified:

@@ -2,7 +2,7 @@
 
 key bits = entropy − eve − shortfall − disclosed − α/(α−1) · log2(1/ε)
 
-The first three lines are what `proto.keying.charge` finds the symbols to be worth. docs/auditing.md has the derivation.
+The first three lines are what `proto.entropy` finds the symbols to be worth. docs/auditing.md has the derivation.
 """
 
 import math
@@ -51,6 +51,10 @@ class Ledger:
         """What is left once both tags are paid for, whether or not they have been sent yet."""
         unsent = max(0, 2 * TAG_BITS - self.disclosed["tags"])
         return self.entropy - self.eve - self.shortfall - self.disclosed_bits - unsent - self.margin
+
+    def can_pay(self, bits: int) -> bool:
+        """For a key, or a further message. What a block cannot pay for would be told of the blocks before it."""
+        return bits <= self.balance
 
     def longest_key_bits(self) -> int:
         """Whole bytes, and a hair under the balance so that a peer who rounds differently agrees."""

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from proto.keying import reasons
+from proto import reasons
 from proto.keying.keyer import Keyer, Outcome
 from proto.keying.planner import Plan
-from proto.keying.reasons import Reason
-from proto.keying.schemes import scheme_of
-from proto.secrecy.amplify import amplify, seed_bits
+from proto.offer.schemes import scheme_of
+from proto.reasons import Reason
+from proto.secrecy.amplify import amplify, choose_hash
 from proto.secrecy.hybrid import Initiator
+from proto.secrecy.ledger import Ledger
 from proto.session.alice_calibration import Calibrator
 from proto.session.alice_steps import BlockDropped, Script, Steps
 from proto.session.comparison import Comparison, compare, meet_older_peer, share_takes
@@ -176,13 +177,12 @@ class AliceRun(Run):
         reply = yield from self.steps.ask(plan.offer, m.Progress)
         while isinstance(reply, m.Request):
             syndrome = m.BitString.of(sender.answer(reply.request.bits()))
-            if syndrome.length > plan.ledger.balance:
-                # No key can come of it, and what a block cannot pay for would be told of the blocks before it.
+            if not plan.ledger.can_pay(syndrome.length):
                 return (yield from self._drop(Outcome(plan.expected_bits, reason=reasons.SPENT)))
             reply = yield from self.steps.ask(m.Syndrome(syndrome=syndrome), m.Progress)
         yield from self._exchange()
         bits = quantizer.to_bits(symbols)
-        terms = self._terms(plan.ledger.longest_key_bits(), len(bits))
+        terms = self._terms(plan.ledger, len(bits))
         if terms is None:
             return (yield from self._drop(Outcome(plan.expected_bits, reason=reasons.SPENT)))
         amplified = amplify(bits, terms, self.transcript.digest())
@@ -202,7 +202,17 @@ class AliceRun(Run):
             yield None  # the party retires the run's key before anything more is said or spent
         return Outcome(plan.expected_bits, 8 * len(amplified.material))
 
-    def _terms(self, allowed_bits: int, input_bits: int) -> m.Terms | None:
+    def _room_bits(self, refresh: bool, carry: bool) -> int:
+        """The most bits that can be put to use. Less than one further key may be left over for the next block."""
+        keys = self._room
+        if refresh:
+            keys += 1
+        if self._rotation_due:
+            keys += 1
+        carried_bytes = len(self.side.memory.chain.leftover) if carry else 0
+        return 8 * (keys * KEY_BYTES + (KEY_BYTES - 1) - carried_bytes)
+
+    def _terms(self, ledger: Ledger, input_bits: int) -> m.Terms | None:
         side, chain, origin = self.side, self.side.memory.chain, self._keyer.pairing.origin
         # Leftover bits carry on only if Bob has the same, and if they are no weaker than their label.
         labels = origin, side.psk is not None, self._keyer.pairing.secret_pilots
@@ -212,15 +222,12 @@ class AliceRun(Run):
             chain.secret_pilots,
         )
         refresh = chain.renewal_due(side.psk, side.now - self.renewed_at)
-        fits = (self._room + refresh + self._rotation_due + 1) * KEY_BYTES - 1 - carry * len(chain.leftover)
-        key_bits = min(allowed_bits, 8 * fits)
-        if key_bits <= 0:
+        key_bits, seed = choose_hash(ledger, input_bits, self._room_bits(refresh, carry), side.random)
+        if not key_bits:
             return None
-        length = seed_bits(input_bits, key_bits)
-        seed = np.unpackbits(np.frombuffer(side.random(-(-length // 8)), dtype=np.uint8), count=length)
         return m.Terms(
             key_bits=key_bits,
-            seed=m.BitString.of(seed),
+            seed=seed,
             after=chain.head if carry else b"",
             origin=origin,
             lead=side.inventory.own - self.steps.stock.own,

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Generator
 
+from proto.belief.follower import Opened
 from proto.errors import PeerError
 from proto.generators import resume
-from proto.keying.follower import Opened
 from proto.session.bob_run import BobRun
 from proto.session.events import Send
 from proto.session.party import HEARTBEAT_S, Party, run_key

@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from proto.arrays import Ints, Soundings
+from proto.belief.follower import Follower, Opened
 from proto.errors import PeerError
 from proto.generators import resume
-from proto.keying.follower import Follower, Opened
-from proto.keying.schemes import Receiver
+from proto.offer.schemes import Receiver
 from proto.secrecy.amplify import amplify
 from proto.secrecy.hybrid import respond
 from proto.session.comparison import Comparison, meet_older_peer
 from proto.session.custody import KEY_BYTES, Chain, Memory, cut
-from proto.session.events import Notice
+from proto.session.events import Calibrated, Notice
 from proto.session.run import Run, Side
 from proto.settings import MAX_BLOCK
 from proto.soundings.pairing import Pairing, Unpairable, read_calibration
@@ -102,8 +102,7 @@ class BobRun(Run):
                 return (yield from self._calibrate(follower, message))
             case m.Model():
                 follower.pairing.offset, follower.pairing.tolerance = message.offset, message.tolerance
-                follower.adopt(message)
-                self.announce(follower.calibrated())
+                self.announce(Calibrated.of(follower.adopt(message), follower.pairing, self.side.settings))
                 held_back = not older.keys_without_looking_ahead(self.version)
                 if self.side.queue.origin == "live" and held_back and not self._modelled:
                     self.side.outputs.append(Notice(_WAITING))
@@ -266,7 +265,7 @@ class BobRun(Run):
     def _confirm(self, follower: Follower, message: m.Amplify) -> m.Message:
         side, opened, terms = self.side, self._opened, message.terms
         chain = side.memory.chain
-        if terms.key_bits > opened.ledger.balance:
+        if not opened.ledger.can_pay(terms.key_bits):
             return self._drop("Alice asked for a longer key than Bob's ledger allows")
         same_kind = (chain.head, chain.origin, chain.authenticated) == (
             terms.after,

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from proto.arrays import Ints, Soundings
+from proto.entropy.eve_recording import EveRecording
 from proto.errors import PeerError
 from proto.keying.keyer import Published
-from proto.keying.listener import Listener
 from proto.secrecy.hybrid import Masker, exchange_transcript
 from proto.secrecy.ledger import Ledger
 from proto.session.custody import REFRESH_S, Batch, Inventory, Memory
@@ -73,7 +73,7 @@ class Side:
     def notify(self, text: str) -> None:
         self.outputs.append(Notice(text))
 
-    listener: Listener | None = None  # Eve's own recording, which only `distill` has
+    listener: EveRecording | None = None  # Eve's own recording, which only `distill` has
 
     def save(self, memory: Memory) -> None:
         self.memory = memory

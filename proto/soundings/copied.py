@@ -4,10 +4,6 @@ import numpy as np
 
 from proto.arrays import Soundings
 
-COPIED = (
-    "many of the two sides' values are identical to the last digit, noise and all, so they are one radio's"
-)
-
 _SHARE = 0.25  # of the values
 _DISTINCT_SHARE, _DISTINCT = 0.9, 2000  # values are fine-grained if one side's hardly recur, or are this many
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from proto.arrays import Floats, Soundings
-from proto.features.forms import TINY, unit_power
+from proto.features.normalization import TINY, unit_power
 
 _SLOPE = 6  # soundings on either side, over which a slope is taken
 _PARTS = 8

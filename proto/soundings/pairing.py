@@ -7,7 +7,7 @@ import numpy as np
 from proto.arrays import Ints, Soundings
 from proto.errors import PeerError
 from proto.features.coherence import interval
-from proto.features.forms import TINY, Stretch
+from proto.features.normalization import TINY, Stretch
 from proto.features.subchannel import is_whole, pair_of, tones_of
 from proto.soundings.likeness import changes, distance, lag, shape, very_slow
 from proto.wire import messages as m

@@ -14,8 +14,8 @@ from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from proto.arrays import Array, Bits, Ints
 from proto.errors import PeerError
-from proto.features.forms import NormalizationName
 from proto.features.model import MAX_STRIDE
+from proto.features.normalization import NormalizationName
 from proto.features.parts import MAX_PARTS
 from proto.features.subchannel import MAX_ANTENNAS, PAIR_STEP
 from proto.reconcile.quantizer import MAX_LEVELS, MAX_MODES

@@ -19,7 +19,22 @@ def keys_one_part(version: int) -> bool:
 
 
 def filters_rows(version: int) -> bool:
-    """Before version 3 rows have a fixed stride and pass through filters, and the ledger opens with H_α."""
+    """Before version 3 the model carries filters, which take out of each row what the earlier rows predict."""
+    return version < 3
+
+
+def has_fixed_stride(version: int) -> bool:
+    """Before version 3 the notes cannot give the rows' lengths, so each row has the model's stride."""
+    return version < 3
+
+
+def counts_renyi_entropy(version: int) -> bool:
+    """Before version 3 the ledger opens with the cells' Rényi entropy H_α, and α is chosen to suit that."""
+    return version < 3
+
+
+def lacks_even_cells(version: int) -> bool:
+    """Before version 3 a quantizer cannot give each whole number a cell of its own."""
     return version < 3
 
 

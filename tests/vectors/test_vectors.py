@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from proto.keying.notes import Notes
+from proto.offer.notes import Notes
 from proto.reconcile.quantizer import Quantizer
 from proto.secrecy.amplify import amplify
 from proto.secrecy.hybrid import Initiator

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
+from proto.checks import catalogue
+from proto.checks.lookahead import Lookahead
+from proto.entropy import predictors
 from proto.features import candidates
-from proto.health import checks, forecasters
-from proto.keying.lookahead import Lookahead
 from tests import attacks, channels
 
 pytestmark = pytest.mark.slow
@@ -14,9 +15,9 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(params=["defended", "undefended"])
 def defended(request, monkeypatch):
     if request.param == "undefended":
-        monkeypatch.setattr(checks, "OF_STRETCHES", ())
-        monkeypatch.setattr(checks, "OF_THE_SOURCE", ())
-        monkeypatch.setattr(forecasters, "FORECASTERS", forecasters.FORECASTERS[:1])
+        monkeypatch.setattr(catalogue, "OF_STRETCHES", ())
+        monkeypatch.setattr(catalogue, "OF_THE_SOURCE", ())
+        monkeypatch.setattr(predictors, "PREDICTORS", predictors.PREDICTORS[:1])
         monkeypatch.setattr(Lookahead, "may_publish", lambda *_: True)
         monkeypatch.setattr(candidates, "DOMINANT", np.inf)
     return request.param == "defended"

@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 from alice_bob import distill
-from proto.health import forecasters
+from proto.entropy import predictors
 from tests import channels, walks
 from tests.channels import gaussian, heard, mode_snrs, paths, shared_bits
 
@@ -101,8 +101,8 @@ def test_some_of_the_tones_tell_their_share(reference, monkeypatch):
     unseen = np.linalg.svd(paths()[:, :20])[0][:, 8:]  # 20 tones show at least 8 modes far above the noise
     bound = COUNT * shared_bits(mode_snrs(unseen.conj().T @ paths(), 20))
     assert 0.3 * bound < walks.distilled(case, channel[:, :20]).key_bits < bound
-    others = tuple(each for each in forecasters.FORECASTERS if each is not forecasters.across)
-    monkeypatch.setattr(forecasters, "FORECASTERS", others)
+    others = tuple(each for each in predictors.PREDICTORS if each is not predictors.across)
+    monkeypatch.setattr(predictors, "PREDICTORS", others)
     assert walks.distilled(case, channel[:, :20]).key_bits > bound
 
 
@@ -128,7 +128,7 @@ def test_an_eve_who_knows_the_slow_part_leaves_the_rest_and_more_columns_never_t
 
 
 def test_she_learns_a_fixed_room_where_no_linear_map_leads(monkeypatch):
-    monkeypatch.setattr("proto.health.checks.OF_THE_SOURCE", ())
+    monkeypatch.setattr("proto.checks.catalogue.OF_THE_SOURCE", ())
     rng = np.random.default_rng(1)
     places = rng.random((1200, 2)) * 5
 

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from proto.features.forms import Normalization, equalized, equalizer
+from proto.belief.estimator import Estimator
+from proto.belief.older.filters import Extractor
 from proto.features.model import Model, features_of
+from proto.features.normalization import Normalization, equalized, equalizer
 from proto.keying.calibration import calibrate
-from proto.keying.estimator import Estimator
-from proto.keying.older.filters import Extractor
 from proto.keying.stillness import is_still
 from proto.regression import FORCED, Design, select
 from proto.settings import Settings
@@ -52,14 +52,14 @@ def test_a_form_removes_what_a_radio_adds(name):
 )
 def test_calibration_removes_what_the_radios_add_and_no_more(channel, form):
     case = channel(np.random.default_rng(2), 192)
-    assert calibrate([(case.alice, case.bob)], TONES, Settings()).model.form.name == form
+    assert calibrate([(case.alice, case.bob)], TONES, Settings()).model.normalization.name == form
 
 
 def test_calibration_falls_back_to_amplitudes_when_phases_are_noise():
     rng = np.random.default_rng(3)
     case = channels.fading(rng, 192)
     scrambled = case.bob * np.exp(2j * np.pi * rng.random(case.bob.shape))
-    assert calibrate([(case.alice, scrambled)], TONES, Settings()).model.form.name == "power"
+    assert calibrate([(case.alice, scrambled)], TONES, Settings()).model.normalization.name == "power"
 
 
 def test_a_learnt_model_has_the_channels_capacity_and_whitens_new_soundings():

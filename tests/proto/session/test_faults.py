@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 
-from proto.keying.reasons import SPENT
+from proto.reasons import SPENT
 from proto.session.custody import REFRESH_KEYS, Memory
 from proto.session.events import BlockDone, Entered, Finished, Send
 from proto.session.states import State

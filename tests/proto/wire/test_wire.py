@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 from pydantic import Field
 
 from proto.errors import PeerError
-from proto.keying.notes import Notes
-from proto.keying.spread import Spread
 from proto.ldpc.profiles import PROFILES
+from proto.offer.notes import Notes
+from proto.offer.spread import Spread
 from proto.reconcile.quantizer import Quantizer
 from proto.secrecy.ledger import Ledger
 from proto.session.role_guard import CLAIM_S, Claimant

@@ -1,0 +1,102 @@
+"""From the block that Alice means to offer to its symbols and its opening ledger.
+
+The ledger's `entropy` and `eve` lines treat the values as independent Gaussians. Its `shortfall` takes them down to
+what `charge` finds the symbols to be worth:
+
+    shortfall = max(0, entropy − eve − worth) + what Alice's earlier choices told of this block
+
+Whichever rows, modes and cells her policy picks, they are assessed here, so a poor pick costs only rate.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from proto.arrays import Floats, Ints
+from proto.checks.history import RECENT_SOUNDINGS, History
+from proto.entropy.charge import Charge, charge
+from proto.entropy.eve_recording import EveRecording
+from proto.entropy.evidence import gather_evidence
+from proto.entropy.rows import Rows, rows_to_vet
+from proto.features.model import Model
+from proto.offer.block import Block, opening_ledger
+from proto.offer.notes import SHORTFALL_UNIT
+from proto.offer.older_ledger import rechecked_shortfall
+from proto.reasons import UNVETTED, Refused
+from proto.reconcile.entropy import best_alpha, tuned_alpha
+from proto.reconcile.quantizer import Quantizer
+from proto.secrecy.ledger import Ledger
+from proto.settings import Settings
+from proto.soundings.pairing import Pairing
+from proto.wire import older
+
+
+@dataclass(frozen=True, repr=False)
+class Assessment:
+    symbols: Ints  # (keyed rows, keyed modes)
+    ledger: Ledger
+    charge: Charge
+
+
+class Assessor:
+    """Assesses the blocks of one set of models, a model for each part of the channel."""
+
+    def __init__(
+        self,
+        parts: Sequence[Model],
+        settings: Settings,
+        history: History,
+        pairing: Pairing,
+        version: int,
+        eve: EveRecording | None = None,
+    ) -> None:
+        self._parts, self._settings, self._history = parts, settings, history
+        self._pairing, self._version, self._eve = pairing, version, eve
+        self._ever_offered: set[int] = set()
+        self._offered_now: list[int] = []  # in the current block
+
+    def next_block(self) -> None:
+        self._offered_now = []
+
+    def offered(self, part: int) -> None:
+        """Eve is granted this part from now on, when the others are assessed."""
+        self._ever_offered.add(part)
+        self._offered_now.append(part)
+
+    def assess(
+        self, part: int, rows: Rows, values: Floats, block: Block, lookahead_bits: float
+    ) -> Assessment:
+        """`values` are those of all `rows`. Raises `Refused` if the block must not be keyed."""
+        model, settings, quantizer = self._parts[part], self._settings, block.quantizer
+        earlier = [self._parts[index] for index in self._offered_now]
+        later = [self._parts[index] for index in sorted(self._ever_offered) if index > part]
+        if earlier and len(values) < rows_to_vet([*earlier, model]):
+            raise Refused(UNVETTED)
+        symbols = quantizer.quantize(block.cut(values[-len(block.rows) :]))
+        alpha = self._alpha(model, quantizer, len(rows.soundings) - rows.first, len(symbols))
+
+        overheard = self._eve.overheard(self._pairing.kind, rows.stamps) if self._eve else None
+        remembered = self._history.latest(RECENT_SOUNDINGS)[1] if earlier or later else rows.soundings
+        evidence = gather_evidence(
+            model, rows, values, block, symbols, earlier, later, remembered, self._pairing, overheard
+        )
+        found = charge(evidence, alpha, Ledger.open(quantizer, len(symbols), alpha, 0, settings).eve)
+        if self._eve is not None and overheard is not None:
+            self._eve.record(part, symbols.size, found)
+
+        ledger = opening_ledger(quantizer, len(symbols), alpha, 0, settings, self._version)
+        shortfall = max(0.0, ledger.entropy - ledger.eve - found.worth) + lookahead_bits
+        if older.rechecks_symbols(self._version):
+            shortfall = max(shortfall, rechecked_shortfall(model, quantizer, len(symbols), found.coded))
+        ledger = replace(ledger, shortfall=math.ceil(shortfall / SHORTFALL_UNIT) * SHORTFALL_UNIT)
+        return Assessment(symbols, ledger, found)
+
+    def _alpha(self, model: Model, quantizer: Quantizer, soundings: int, rows: int) -> float:
+        settings = self._settings
+        if older.counts_renyi_entropy(self._version):
+            return best_alpha(quantizer, rows, settings.eve_correlation, settings.security_bits)
+        # The proof takes α as fixed beforehand, so it rests on nothing that the block's values decide.
+        values = soundings // model.stride * max(1, int(np.sum(model.correlation > 0.5)))
+        return tuned_alpha(values, settings.eve_correlation, settings.security_bits)
