@@ -40,6 +40,18 @@ def mode_snrs(responses, snr_db):
     return np.linalg.svd(responses, compute_uv=False) ** 2 * 10 ** (snr_db / 10)
 
 
+def symmetric_root(covariance):
+    """A real covariance's eigenvalues, and its symmetric square root, which colours white draws.
+
+    The root is unique. Eigenvectors are not: their signs, and their basis where eigenvalues repeat, depend on the
+    BLAS kernel, so data made from them would differ between machines.
+    """
+    powers, vectors = np.linalg.eigh(covariance)
+    powers = np.where(powers > 1e-12 * powers[-1], powers, 0)  # below that is rounding error
+    kept = vectors[:, powers > 0]
+    return powers, (kept * np.sqrt(powers[powers > 0])) @ kept.T
+
+
 def heard(rng, channel, snr_db=20):
     return channel + gaussian(rng, *channel.shape) * 10 ** (-snr_db / 20)
 
@@ -356,10 +368,10 @@ def held_rows(rng, count, hold=3):
 def antenna_pairs(rng, count, antennas=(2, 2), correlation=0.0):
     """Neighbouring antennas correlate at each end, and all pairs have the reference profile."""
     ends = (correlation ** np.abs(np.subtract.outer(np.arange(n), np.arange(n))) for n in antennas)
-    powers, mixes = np.linalg.eigh(np.kron(*ends))
+    powers, root = symmetric_root(np.kron(*ends))
     alone = (gaussian(rng, count, len(powers), 300) @ paths()).swapaxes(1, 2)
-    channel = (alone * np.sqrt(powers.clip(0))) @ mixes.T
-    bound = count * shared_bits(np.outer(powers.clip(0), mode_snrs(paths(), 20)))
+    channel = alone @ root
+    bound = count * shared_bits(np.outer(powers, mode_snrs(paths(), 20)))
     return both_hear(rng, channel.reshape(count, len(TONES), *antennas), bound)
 
 

@@ -15,9 +15,10 @@ def along(rng, places, snr_db=25, gains=1.0, responses=None):
     """Soundings at `places`, in wavelengths, in a field whose correlation is sinc(2·distance)."""
     responses = channels.paths() if responses is None else responses
     gains = np.broadcast_to(gains, len(places))
-    powers, shapes = np.linalg.eigh(np.sinc(2 * np.subtract.outer(places, places)) * np.outer(gains, gains))
-    channel = (shapes * np.sqrt(powers.clip(0))) @ (gaussian(rng, len(places), len(responses)) @ responses)
-    bound = channels.shared_bits(np.outer(powers.clip(0), channels.mode_snrs(responses, snr_db)))
+    covariance = np.sinc(2 * np.subtract.outer(places, places)) * np.outer(gains, gains)
+    powers, root = channels.symmetric_root(covariance)
+    channel = root @ (gaussian(rng, len(places), len(responses)) @ responses)
+    bound = channels.shared_bits(np.outer(powers, channels.mode_snrs(responses, snr_db)))
     return channels.both_hear(rng, channel, bound, snr_db)
 
 
