@@ -2,17 +2,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo quick test lint bench clean
+.PHONY: demo quick test test-long lint bench clean
 
 demo: .venv/.base
 	$(BIN)/fadekey demo
 
 quick: .venv/.test
-	$(BIN)/pytest -n 2 --dist worksteal -m "not slow" --ignore tests/integration $(ARGS)
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow and not long" --ignore tests/integration $(ARGS)
 
 # More workers than cores, since many tests only wait for other processes.
 test: .venv/.test
-	$(BIN)/pytest -n 3 --dist worksteal $(ARGS)
+	$(BIN)/pytest -n 3 --dist worksteal -m "not long" $(ARGS)
+
+test-long: .venv/.test
+	$(BIN)/pytest -n 3 --dist worksteal -m long $(ARGS)
 
 lint: .venv/.lint
 	$(BIN)/ruff check .

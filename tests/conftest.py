@@ -12,6 +12,19 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_configure():
+    from tests import seeds  # imports NumPy, which must come after the number of threads is set
+
+    if seeds.VARIATION:
+        seeds.install(pytest.MonkeyPatch())
+
+
+@pytest.fixture
+def pinned_seeds(monkeypatch):
+    """For a test that compares seeded data with recorded values: FADEKEY_TEST_SEED does not apply."""
+    monkeypatch.setattr("tests.seeds.VARIATION", 0)
+
+
 @pytest.fixture(scope="session")
 def measured():
     """The folder of measured recordings, which is not part of the project."""

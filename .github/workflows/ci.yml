@@ -11,7 +11,7 @@ permissions:
 jobs:
   test:
     runs-on: ubuntu-latest
-    timeout-minutes: 45
+    timeout-minutes: 60
     container:
       image: debian:12
       # The VPN tests make network namespaces. --init reaps the processes that outlive their parents.

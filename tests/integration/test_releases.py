@@ -9,6 +9,9 @@ from tests.release import tours
 from tests.release.checkout import COMMITS, need_release
 
 
+pytestmark = pytest.mark.long
+
+
 def stored(release):
     return [(key["key_id"], key["key"]) for key in tours.pinned(release)["keys"]["alice"]]
 

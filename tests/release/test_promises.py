@@ -53,7 +53,7 @@ def test_json_fields(tmp_path):
 
 
 @pytest.mark.parametrize("release", COMMITS)
-def test_a_seed_gives_the_same_soundings(release):
+def test_a_seed_gives_the_same_soundings(release, pinned_seeds):
     heard = simulate(Channel(), 130, seed=1).eve[::43, ::17].ravel()
     np.testing.assert_allclose(heard, np.array(PINNED[release]["seeded"]) @ [1, 1j], atol=1e-4)
 
