@@ -7,7 +7,7 @@ from dataclasses import dataclass
 class Reason:
     """Code tells reasons apart by identity. The sentence is only for people, and may be reworded freely.
 
-    A reason that steers nothing, such as a health check's or the peer's, is made where it is found.
+    A reason that steers nothing, such as a health check's or the peer's, is created where it is found.
     """
 
     sentence: str
@@ -22,7 +22,7 @@ class Refused(Exception):
 
 KEYED = Reason("")  # there is nothing to explain
 
-# Of a calibration.
+# Why a calibration gives no model.
 TOO_FEW = Reason("the recordings are too short to calibrate on and still fill a block")
 UNPAIRED = Reason("too few of the two sides' soundings pair up")
 COPIED = Reason(
@@ -37,19 +37,21 @@ LEAKS_KEYED = Reason(
     "the channel is like it was when keys were made, so calibrating on it in public would give them away"
 )
 
-# Of a block.
+# Why a block gives no key.
 STILL = Reason("the channel is still: it varies too little to pay for reconciliation")
 WEAK = Reason("the channel changes too slowly, or the sides agree too weakly, to pay for reconciliation")
 PREDICTABLE = Reason("the soundings are more predictable than the model allows, so they hold no key")
 REMEMBERS = Reason("a longer past predicts much of each row, so a better forecaster might predict the rest")
 ENTANGLED = Reason("the other antenna pairs or delays predict much of this one, so it adds little to them")
 UNVETTED = Reason("too few soundings have passed to see how this antenna pair or band depends on the others")
-POWER_ONLY = Reason("secret pilots protect only complex soundings: an Eve who transmits can set their power")
-OVERHEARD = Reason("Eve's recording tells her as much as Bob knows")
+PILOTS_NEED_COMPLEX = Reason(
+    "secret pilots protect only complex soundings: an Eve who transmits can set their power"
+)
+EVE_KNOWS_TOO_MUCH = Reason("Eve's recording tells her as much as Bob knows")
 MISFIT = Reason("the channel does not follow the published model")
 SHORT = Reason("the block is too short to pay for its own tags and security margin")
 SLOW = Reason(
     "the channel changes too slowly, and the sides agree too weakly, for so few soundings to pay for a key"
 )
-SPENT = Reason("reconciliation disclosed all the entropy that Eve does not know")
+ALL_DISCLOSED = Reason("reconciliation disclosed all the entropy that Eve does not know")
 FULL = Reason("the key store is full")

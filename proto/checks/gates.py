@@ -46,7 +46,7 @@ class Gates:
             self._history.copied = True
         if self._pairing.secret_pilots:
             if not self._pairing.is_complex or settings.features not in ("auto", "complex"):
-                raise Refused(reasons.POWER_ONLY)
+                raise Refused(reasons.PILOTS_NEED_COMPLEX)
             settings = settings.model_copy(update={"features": "complex"})
         if self._history.copied:
             raise Refused(reasons.COPIED)

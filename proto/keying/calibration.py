@@ -1,4 +1,7 @@
-"""Choosing the form and stride that give the most key, among those that are safe on this channel."""
+"""Calibration: a search over normalizations and strides for the model with the most expected key per sounding.
+
+Only the normalizations that `proto.features.candidates` finds safe on this channel are tried.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -28,24 +31,24 @@ from proto.reasons import Reason
 from proto.settings import MAX_BLOCK, Settings
 
 _STRIDES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
-_LONGER_WINS_BY = 1.05  # a longer stride is judged on fewer rows, so it must promise this much more
-_ALIKE = 1.5  # the mismatch of complex values that are reciprocal at all
-_CROWDED = 0.4  # modes over the soundings that show them
-_FEWEST_ROWS = 20  # a stride is tried only if it leaves this many rows
+_LONGER_STRIDE_MARGIN = 1.05  # a longer stride is estimated from fewer rows, so it must win by this factor
+_MAX_MISMATCH = 1.5  # of reciprocal complex values; 0 is identical and 2 is uncorrelated
+_MAX_MODES_PER_SOUNDING = 0.4  # beyond this, a wide band needs a longer calibration
+_MIN_ROWS = 20  # a stride is tried only if it leaves this many rows
 
 
 @dataclass(frozen=True)
 class Finding:
-    """The best model, if any gives key; otherwise `reason` says why none does."""
+    """The result of a calibration: the best model if any gives key, and otherwise the `reason`."""
 
     model: Model | None
     bits_per_sounding: float
     coherence: CoherenceTime = field(default_factory=CoherenceTime)
     reason: Reason = reasons.KEYED
-    ruler: MovementMetric | None = None  # of the first part
-    smooth: bool = False  # band-limited, as Doppler makes it, and sounded faster than it changes
-    further: tuple[Model, ...] = ()  # the other parts of the channel
-    cramped: bool = False  # a wide band, whose modes need more soundings to show
+    ruler: MovementMetric | None = None  # measures the movement of the first part
+    smooth: bool = False  # band-limited by Doppler, and oversampled
+    further: tuple[Model, ...] = ()  # the models of the channel's other parts
+    cramped: bool = False  # a wide band with too few soundings to resolve its modes
 
     @property
     def parts(self) -> list[Model]:
@@ -60,21 +63,23 @@ def calibrate_parts(stretches: Sequence[Stretch], columns: Ints, settings: Setti
     if wide and settings.features in ("auto", "complex"):
         # A timing error in each sounding would move its paths from one band of delays to another.
         normalization, mismatch = simplest_normalization(alice[:, : len(tones)], bob[:, : len(tones)], tones)
-        wide = normalization.keeps_delays and mismatch < _ALIKE
+        wide = normalization.keeps_delays and mismatch < _MAX_MISMATCH
     else:
         wide = False
     if not wide and len(tones) == len(columns):
         return calibrate(stretches, columns, settings)
     gains = chain_gains(alice, bob, columns)
     stretches = [(ours, theirs * gains) for ours, theirs in stretches]
-    bands, crowding = find_bands(stretches, tones) if wide else ([], 0.0)
-    each = settings.model_copy(update={"features": "complex"}) if wide else settings
+    bands, modes_per_sounding = find_bands(stretches, tones) if wide else ([], 0.0)
+    part_settings = settings.model_copy(update={"features": "complex"}) if wide else settings
     findings = []
-    widths: Sequence[Soundings | None] = bands if wide else [None]
-    for band, stream in list(itertools.product(widths, find_streams(stretches, tones)))[:MAX_PARTS]:
+    bands_or_whole: Sequence[Soundings | None] = bands if wide else [None]
+    for band, stream in list(itertools.product(bands_or_whole, find_streams(stretches, tones)))[:MAX_PARTS]:
         subchannel = Subchannel(stream, band)
-        seen = [(subchannel.view(ours), subchannel.view(theirs)) for ours, theirs in stretches]
-        finding = calibrate(seen, tones if band is None else np.arange(band.shape[1]), each)
+        part_stretches = [(subchannel.view(ours), subchannel.view(theirs)) for ours, theirs in stretches]
+        finding = calibrate(
+            part_stretches, tones if band is None else np.arange(band.shape[1]), part_settings
+        )
         findings.append(
             replace(finding, model=finding.model and replace(finding.model, subchannel=subchannel))
         )
@@ -83,64 +88,69 @@ def calibrate_parts(stretches: Sequence[Stretch], columns: Ints, settings: Setti
         first,
         bits_per_sounding=sum(finding.bits_per_sounding for finding in findings),
         further=tuple(finding.model for finding in findings if finding.model)[1:],
-        cramped=crowding > _CROWDED,
+        cramped=modes_per_sounding > _MAX_MODES_PER_SOUNDING,
     )
 
 
 def calibrate(stretches: Sequence[Stretch], tones: Ints, settings: Settings) -> Finding:
-    """One part."""
+    """Calibrate one part of the channel."""
     if scheme_of(settings).keys_taps:
-        return _taps(stretches, tones, settings)
+        return _calibrate_taps(stretches, tones, settings)
     best, reciprocal = Finding(None, 0.0), False
     count = sum(len(alice) for alice, _ in stretches)
     longest = max((alice for alice, _ in stretches), key=len)
     for candidate in candidates(stretches, tones, settings):
-        coherence, ruler = (
-            measure_coherence_time(candidate.normalization, stretches),
-            MovementMetric.learn(candidate.normalization, stretches),
-        )
-        points = ruler.points(longest)
-        smooth = ruler.is_smooth(points)
-        if smooth:  # its rows will follow its movement
-            rows = ruler.steps(points, np.arange(len(points), dtype=float)).sum()
+        coherence = measure_coherence_time(candidate.normalization, stretches)
+        metric = MovementMetric.learn(candidate.normalization, stretches)
+        points = metric.points(longest)
+        smooth = metric.is_smooth(points)
+        if smooth:  # rows will follow the movement, so the stride is their mean length
+            rows = metric.steps(points, np.arange(len(points), dtype=float)).sum()
             strides = [int(np.clip(round(len(points) / max(rows, 1)), 1, MAX_STRIDE))]
         else:  # averaging pays where noise would hide the change from one sounding to the next
-            strides = [each for each in _STRIDES if each <= max(1, coherence.slow * count // _FEWEST_ROWS)]
+            strides = [each for each in _STRIDES if each <= max(1, coherence.slow * count // _MIN_ROWS)]
         models = [
-            _for_bob(model, stretches) for stride in strides if (model := candidate.learn(stretches, stride))
+            _with_estimator_correlation(model, stretches)
+            for stride in strides
+            if (model := candidate.learn(stretches, stride))
         ]
         reciprocal = reciprocal or bool(models)
-        handicap = 1.0 if best.model is None else SIMPLER_WINS_WITHIN
+        margin = 1.0 if best.model is None else SIMPLER_WINS_WITHIN
         for model in models:
-            if (bits := expected_bits_per_sounding(model, settings)) > best.bits_per_sounding * handicap:
-                best, handicap = Finding(model, bits, coherence, ruler=ruler, smooth=smooth), _LONGER_WINS_BY
+            if (bits := expected_bits_per_sounding(model, settings)) > best.bits_per_sounding * margin:
+                best, margin = (
+                    Finding(model, bits, coherence, ruler=metric, smooth=smooth),
+                    _LONGER_STRIDE_MARGIN,
+                )
         if best.model is None and coherence.half_life > best.coherence.half_life:
             best = Finding(None, 0.0, coherence, smooth=smooth)
     if best.model is not None:
         return best
-    return replace(best, reason=_why_not(stretches, tones, reciprocal, settings, best.coherence))
+    return replace(best, reason=_reason_for_no_model(stretches, tones, reciprocal, settings, best.coherence))
 
 
-def _for_bob(model: Model, stretches: Sequence[Stretch]) -> Model:
-    """With the correlations that Bob's belief reaches, which uses more than each mode's own value."""
+def _with_estimator_correlation(model: Model, stretches: Sequence[Stretch]) -> Model:
+    """The model with ρ = √(1 − MSE) of Bob's estimator, which uses more than each mode's own value."""
     rough = replace(model, correlation=model.correlation.clip(0, 0.999))
     return replace(
         model, correlation=np.sqrt((1 - Estimator(rough, stretches).usual_variance).clip(0, 1 - 1e-6))
     )
 
 
-def _taps(stretches: Sequence[Stretch], tones: Ints, settings: Settings) -> Finding:
+def _calibrate_taps(stretches: Sequence[Stretch], tones: Ints, settings: Settings) -> Finding:
     """The paper's system keys from its taps whether or not they pay, so that it can serve as a baseline."""
     if not np.iscomplexobj(stretches[0][0]):
         return Finding(None, 0.0, reason=reasons.NO_TAPS)
     normalization = Normalization.without_reference("coherent", tones)
     model = learn_model(normalization, stretches, basis=real_basis(tap_basis(tones)))
     if model is None or model.correlation.max() < 0.5:
-        return Finding(None, 0.0, reason=_why_not(stretches, tones, False, settings, CoherenceTime()))
-    return Finding(_for_bob(model, stretches), 0.0)
+        return Finding(
+            None, 0.0, reason=_reason_for_no_model(stretches, tones, False, settings, CoherenceTime())
+        )
+    return Finding(_with_estimator_correlation(model, stretches), 0.0)
 
 
-def _why_not(
+def _reason_for_no_model(
     stretches: Sequence[Stretch], tones: Ints, reciprocal: bool, settings: Settings, coherence: CoherenceTime
 ) -> Reason:
     alice = np.concatenate([rows for rows, _ in stretches])

@@ -1,4 +1,7 @@
-"""The key to expect from a model. It steers calibration and the length of blocks, and never a key's length."""
+"""The key to expect from a model. It steers calibration and the length of blocks, and never a key's length.
+
+expected bits = rows · (bits per row − shape allowance) − hindsight allowance
+"""
 
 import numpy as np
 
@@ -9,23 +12,28 @@ from proto.reconcile.choice import Choice, choose
 from proto.settings import MAX_BLOCK, MIN_BLOCK, Settings
 
 _EFFICIENT_VALUES = 20_000  # longer blocks gain under 1% and follow a changing channel worse
-_EQUATION_BITS = 3  # a row, for a gain or a delay that the form fixes; as measured on the reference channel
+# Per row, for each gain or delay that the normalization fixes. Measured on the reference channel.
+_CONSTRAINT_BITS = 3
 
 
 def longest_block(model: Model, settings: Settings) -> int:
-    """The soundings a block that a run settles on."""
+    """The block length that a run grows to, in soundings."""
     modes = max(1, int(np.sum(model.correlation > 0.5)))
     efficient = int(np.clip(_EFFICIENT_VALUES // modes * model.stride, MIN_BLOCK, MAX_BLOCK))
     return scheme_of(settings).fixed_block or efficient
 
 
 def expected_bits(model: Model, choice: Choice, rows: int) -> float:
-    """Of a block, less the allowances that are known beforehand."""
+    """The key bits of a block of `rows`, less the allowances that are known beforehand."""
     if choice.quantizer is None:
         return 0.0
-    hindsight = model.shared_bits.sum() * (model.stride > 1) - 2 * np.log2(model.fresh[choice.keep]).sum()
-    equations = model.curved * (1 + (model.normalization.removes_slope))
-    return float(rows * (choice.bits_per_row - _EQUATION_BITS * equations) - hindsight)
+    hindsight_bits = -2 * np.log2(model.fresh[choice.keep]).sum()
+    if model.stride > 1:  # rows are averages, so a whole row is charged too
+        hindsight_bits += model.shared_bits.sum()
+    constraints = 0
+    if model.curved:
+        constraints = 2 if model.normalization.removes_slope else 1
+    return float(rows * (choice.bits_per_row - _CONSTRAINT_BITS * constraints) - hindsight_bits)
 
 
 def expected_bits_per_sounding(model: Model, settings: Settings, soundings: int | None = None) -> float:
@@ -38,5 +46,5 @@ def expected_bits_per_sounding(model: Model, settings: Settings, soundings: int 
 
 
 def without_noise(fresh: Floats, correlation: Floats) -> Floats:
-    """What is fresh to an Eve who knows Alice's noise."""
+    """Each mode's innovation, as a standard deviation, for an Eve who knows Alice's noise of variance 1 − ρ."""
     return np.asarray(np.sqrt((fresh**2 - (1 - correlation)).clip(1e-12)))

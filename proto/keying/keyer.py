@@ -1,4 +1,4 @@
-"""Alice's statistics for one run. She tells it what was said and sounded, and it tells her what to do next."""
+"""Alice's policy for one run. The session reports messages and soundings to it, and asks it what to do next."""
 
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -29,9 +29,9 @@ from proto.soundings.search import Search
 from proto.wire import messages as m
 from proto.wire import older
 
-_MOST_STRAYS = 8  # stretches of probes that found no partner
-_FEWEST_PAIRS = 16  # to fit a model to
-_MOST_BARREN = 6000  # soundings without a key, after which a run with a set number of keys gives up
+_MAX_UNPAIRED_STRETCHES = 8  # stretches of probes that found no partner
+_MIN_PAIRS = 16  # to fit a model to
+_MAX_KEYLESS_SOUNDINGS = 6000  # soundings without a key, after which a run with a set number of keys gives up
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,7 +45,11 @@ class Outcome:
 
 
 class Keyer:
-    """`notify` is given sentences for the operator. What the `earlier` run found of the source still stands."""
+    """Calibrates, schedules and plans blocks.
+
+    `notify` is given sentences for the operator. What the checks found in the `earlier` run still holds.
+    `listener` is Eve's recording, if it is to be charged.
+    """
 
     # Set by `begin`.
     pairing: Pairing
@@ -63,12 +67,13 @@ class Keyer:
         listener: EveRecording | None = None,
     ) -> None:
         self._settings, self._queue, self._published = settings, queue, published
-        self._version, self._notify, self._listener = version, notify, listener
+        self._version, self._notify, self._eve_recording = version, notify, listener
         self._history: History = History() if earlier is None else earlier._history
         self._schedule = Schedule(settings, listener is not None)
         self._planner: Planner | None = None
         self._finding: Finding | None = None  # of the calibration in progress
-        self._strays: deque[Soundings] = deque(maxlen=_MOST_STRAYS)  # public, so their repeats are no secret
+        # These are public, so a later repeat of them is no secret.
+        self._unpaired_probes: deque[Soundings] = deque(maxlen=_MAX_UNPAIRED_STRETCHES)
         self.why_none = reasons.TOO_FEW
 
     def begin(self, pairing: Pairing) -> None:
@@ -82,13 +87,16 @@ class Keyer:
 
     @property
     def has_keyed(self) -> bool:
-        """Whether any block has been offered, which soundings made public might tell of."""
+        """Whether any block has been offered. From then on, publishing soundings could leak key."""
         return self._history.keyed_under is not None
 
     @property
     def hopeless(self) -> bool:
+        """Whether a run with a set number of keys should give up."""
         schedule = self._schedule
-        return schedule.barren > _MOST_BARREN or (not self.has_model and schedule.searches_failed > 0)
+        return schedule.keyless_soundings > _MAX_KEYLESS_SOUNDINGS or (
+            not self.has_model and schedule.searches_failed > 0
+        )
 
     @property
     def watch(self) -> int:
@@ -97,13 +105,13 @@ class Keyer:
 
     @property
     def held(self) -> int:
-        """Alice's calibration soundings."""
+        """How many calibration soundings Alice holds."""
         return len(self.calibration.alice[0])
 
     # Calibration. `left` is how many soundings the source still holds, or None if it has not ended.
 
     def rest(self) -> int:
-        """Soundings to let pass before the next search for a model."""
+        """Soundings to skip before the next search for a model."""
         return self._schedule.rest()
 
     def calibration_due(self, left: int | None) -> tuple[int, int]:
@@ -125,9 +133,10 @@ class Keyer:
         self.calibration = search.settle(pair)
         self._history.restamp()
         self._history.add(probes.stamps[pair.kind], probes.csi, len(probes))
-        self._strays += search.strays()
+        self._unpaired_probes += search.strays()
 
     def disclosed(self, stamps: Ints, soundings: Soundings, ours: m.Calibrate, theirs: m.Calibrate) -> None:
+        """Add calibration soundings that both sides have published."""
         # Her own too are read back, so that they are rounded as Bob has them.
         alice, bob = read_calibration(ours, self.pairing), read_calibration(theirs, self.pairing)
         self.calibration.add(alice, bob, ours.since)
@@ -152,14 +161,14 @@ class Keyer:
             return None
         message = write_models(finding.parts, self.pairing, self._version)
         models = read_models(message, self.pairing)
-        # A calibration that shows no memory may seem smooth by chance, so it does not speak for every block.
+        # A memoryless calibration may test as smooth by chance, so its result is not imposed on every block.
         rows = RowMaker(models, finding.ruler, finding.smooth and finding.coherence.slow, self._version)
         self._planner = Planner(
-            rows, self._settings, self._history, self.pairing, self._version, self._listener
+            rows, self._settings, self._history, self.pairing, self._version, self._eve_recording
         )
-        public = [*self._strays, *(alice for alice, _ in self.calibration.stretches())]
+        public = [*self._unpaired_probes, *(alice for alice, _ in self.calibration.stretches())]
         self._history.repeats.begin(models[0], public)
-        self._strays.clear()
+        self._unpaired_probes.clear()
         return message, Calibrated.of(models, self.pairing, self._settings)
 
     def _fit(self) -> Finding:
@@ -179,7 +188,7 @@ class Keyer:
                 if model is not None:
                     return Finding(model, 0.0, ruler=MovementMetric.learn(model.normalization, stretches))
             self._leave_published()
-        if sum(len(alice) for alice, _ in stretches) < _FEWEST_PAIRS:
+        if sum(len(alice) for alice, _ in stretches) < _MIN_PAIRS:
             return Finding(
                 None, 0.0, reason=self.why_none if self.held < FIRST_CALIBRATION else reasons.UNPAIRED
             )
@@ -192,18 +201,18 @@ class Keyer:
         self._notify(f"{reasons.MISFIT.sentence}, so its statistics are learnt instead")
 
     def _explain(self, reason: Reason) -> None:
-        """A calibration's trouble is no reason for lacking keys while the last block gave some."""
+        """Record why calibration failed, unless the last block gave key."""
         if self.why_none is not reasons.KEYED:
             self.why_none = reason
 
     # Blocks.
 
     def passed(self, stamps: Ints, soundings: Soundings, passed: int) -> None:
-        """These soundings were let pass. `passed` counts unpaired ones too."""
+        """Record soundings that were skipped. `passed` counts unpaired ones too."""
         self._history.add(stamps, soundings, passed)
 
     def block_size(self, left: int | None, room_bits: int) -> tuple[int, int]:
-        """Soundings for the next block, and the fewest that will do in a hurry."""
+        """The next block's length in soundings, and the shortest that it may be cut to."""
         return self._schedule.block(left, room_bits), self._schedule.least_block()
 
     def plans(self, stamps: Ints, soundings: Soundings, passed: int) -> Iterator[Plan | Reason]:
@@ -217,16 +226,17 @@ class Keyer:
         expected = [outcome.expected_bits for outcome in outcomes if outcome.expected_bits is not None]
         failed = any(outcome.failed for outcome in outcomes)
         # What Eve's recording takes says nothing of the model, and must not change the blocks that follow.
-        unheard = key_bits + round(self._planning.overheard_bits)
-        self._schedule.record(soundings, unheard, sum(expected) if expected else None, failed)
+        bits_without_eve = key_bits + round(self._planning.eve_excess_bits)
+        self._schedule.record(soundings, bits_without_eve, sum(expected) if expected else None, failed)
         reason = reasons.KEYED if key_bits else outcomes[0].reason
         if reason is reasons.SHORT and self._planning.slow:
             reason = reasons.SLOW
         if reason is reasons.MISFIT:
             self._leave_published()
             self._planner = None
-        # The stub at a recording's end explains nothing, if the blocks before it gave no key either.
-        if not (reason in (reasons.SHORT, reasons.SLOW) and exhausted and self._schedule.barren > soundings):
+        # A short last block must not replace the reason why the blocks before it gave no key.
+        short_last_block = exhausted and reason in (reasons.SHORT, reasons.SLOW)
+        if not (short_last_block and self._schedule.keyless_soundings > soundings):
             self.why_none = reason
 
     @property

@@ -21,7 +21,7 @@ from proto.offer.block import FEWEST_ROWS, Block, keyed_rows, scale_of
 from proto.offer.notes import Notes, name_rows
 from proto.offer.schemes import scheme_of
 from proto.offer.spread import STEPS_PER_OCTAVE, Spread, measure_spread, moving_segments, segment_rows
-from proto.reasons import MISFIT, OVERHEARD, PREDICTABLE, SHORT, STILL, WEAK, Reason, Refused
+from proto.reasons import EVE_KNOWS_TOO_MUCH, MISFIT, PREDICTABLE, SHORT, STILL, WEAK, Reason, Refused
 from proto.reconcile.choice import even_quantizer
 from proto.reconcile.entropy import ALPHA_UNITS
 from proto.reconcile.quantizer import Quantizer
@@ -32,13 +32,17 @@ from proto.soundings.queue import Queue
 from proto.wire import older
 from proto.wire.messages import BitString, Offer
 
-_HOPELESS = 1.2  # times the expected key; a smaller loss may still leave some
-_MISFIT_BITS, _MISFIT_SHARE = 120, 0.015  # over four standard errors of the forecasters at any block length
-_MOSTLY = 0.3  # of a block: a check that refutes so much is named as the reason if the rest gives no key
+_REFUSAL_FACTOR = 1.2  # a block is refused if it loses this many times its expected key
+# The published model is rejected beyond 120 bits plus 1.5% of the code length. That is over four standard errors of
+# the predictors at any block length.
+_MISFIT_BITS, _MISFIT_SHARE = 120, 0.015
+_REASON_SHARE = 0.3  # a check that refutes this share of a block is given as the reason for no key
 
 
 @dataclass(frozen=True, repr=False)
 class Plan:
+    """Alice's offer for one part of a block, and what she needs to reconcile it."""
+
     offer: Offer
     quantizer: Quantizer
     ledger: Ledger
@@ -54,8 +58,8 @@ class Plan:
 
 
 @dataclass(frozen=True, repr=False)
-class _Cut:
-    """What is to be keyed of a block, and how the notes say it."""
+class _Selection:
+    """The rows and modes of a block that are to be keyed, and the notes that describe them."""
 
     block: Block
     spread: Spread
@@ -78,7 +82,7 @@ class Planner:
         self._rows, self.parts, self._settings, self._history = rows, rows.parts, settings, history
         self._pairing, self._version = pairing, version
         self._assessor = Assessor(rows.parts, settings, history, pairing, version, eve)
-        self.overheard_bits = 0.0  # that Eve's recording took from the latest soundings
+        self.eve_excess_bits = 0.0  # what Eve's recording cost the latest block
 
     @property
     def slow(self) -> bool:
@@ -88,7 +92,7 @@ class Planner:
         """For each part of the history's last `soundings`, the offer to make or the reason to make none."""
         stamps, recent = self._history.latest(self._rows.wanted(soundings))
         rows = self._rows.cut(stamps, queue.times_of(self._pairing.kind, stamps), recent, soundings)
-        self.overheard_bits = 0.0
+        self.eve_excess_bits = 0.0
         self._assessor.next_block()
         for part in range(len(self.parts)):
             try:
@@ -105,66 +109,75 @@ class Planner:
         model = self.parts[part]
         if len(rows.moved) < FEWEST_ROWS:
             raise Refused(SHORT)
-        seen = model.view(rows.soundings)
-        values = model.project(model.vectors(seen, rows.lengths))
-        own = values[len(values) - len(rows.moved) :]
-        cut = self._cut(model, rows, own, refuted)
-        assessed = self._assessor.assess(part, rows, values, cut.block, lookahead_bits)
-        found, symbols = assessed.charge, assessed.symbols
-        self.overheard_bits += min(found.excess, cut.expected_bits)
-        foreseen = -len(symbols) * np.log2(model.fresh[cut.block.modes]).sum()
-        surprise = max(0.0, found.dependence - foreseen)
-        self._refuse_misfit(model, cut, found, surprise)
+        part_soundings = model.view(rows.soundings)
+        values = model.project(model.vectors(part_soundings, rows.lengths))
+        block_values = values[len(values) - len(rows.moved) :]
+        selection = self._select(model, rows, block_values, refuted)
+        assessed = self._assessor.assess(part, rows, values, selection.block, lookahead_bits)
+        charge, symbols = assessed.charge, assessed.symbols
+        self.eve_excess_bits += min(charge.excess, selection.expected_bits)
+        expected_dependence = -len(symbols) * np.log2(model.fresh[selection.block.modes]).sum()
+        unexpected_bits = max(0.0, charge.dependence - expected_dependence)
+        self._refuse_misfit(model, selection, charge, unexpected_bits)
         return Plan(
-            self._offer(part, rows, cut, assessed.ledger),
-            cut.block.quantizer,
+            self._offer(part, rows, selection, assessed.ledger),
+            selection.block.quantizer,
             assessed.ledger,
-            cut.expected_bits - surprise,
-            Offered(model, seen[rows.first :], own, symbols),
+            selection.expected_bits - unexpected_bits,
+            Offered(model, part_soundings[rows.first :], block_values, symbols),
         )
 
-    def _cut(self, model: Model, rows: Rows, values: Floats, refuted: dict[Check, Mask]) -> _Cut:
-        """Key the segments that are neither refuted nor still, in the modes that pay."""
+    def _select(self, model: Model, rows: Rows, values: Floats, refuted: dict[Check, Mask]) -> _Selection:
+        """Select the segments that are neither refuted nor still, and the modes that pay for reconciliation.
+
+        `values` has shape (rows, modes). Each mask in `refuted` has one flag per sounding.
+        """
         settings, lengths = self._settings, rows.block_lengths
         marked = np.any([np.zeros(len(rows.soundings) - rows.first, dtype=bool), *refuted.values()], axis=0)
         starts = np.arange(0, len(lengths), segment_rows(model.modes))
         segments = ~np.logical_or.reduceat(marked, row_starts(lengths, len(marked))[starts])
-        segments &= 2 * np.add.reduceat(rows.moved, starts, dtype=np.int64) > np.diff(
-            starts, append=len(lengths)
-        )
-        # Whole values that stand still cost Bob nothing, as there is no noise below a step to reconcile.
+        moved_rows = np.add.reduceat(rows.moved, starts, dtype=np.int64)
+        segment_sizes = np.diff(starts, append=len(lengths))
+        segments &= moved_rows > segment_sizes / 2
+        # Integer readings that stand still cost nothing to reconcile, as there is no noise below one step.
         if older.lacks_even_cells(self._version) or not model.lattice.all():
             segments &= moving_segments(values, model.correlation, settings.eve_correlation)
         keyed = keyed_rows(segments, model, len(values))
         if (count := int(keyed.sum())) < FEWEST_ROWS:
-            raise Refused(_lack(model, rows, refuted))
+            raise Refused(_reason_for_too_few_rows(model, rows, refuted))
         spread = measure_spread(values[keyed], model.correlation)
         correlation, scale = spread.correlation(model.correlation), scale_of(spread, model)
         fresh = without_noise(model.fresh, correlation) if self._pairing.secret_pilots else model.fresh
         choice = scheme_of(settings).choose(correlation, count, model.lattice / scale, fresh)
         if choice.quantizer is None or choice.bits_per_row <= 0:
-            whole = keyed.all() and spread.common > -STEPS_PER_OCTAVE
-            raise Refused(SHORT if whole else _lack(model, rows, refuted))
+            only_too_short = keyed.all() and spread.common > -STEPS_PER_OCTAVE
+            raise Refused(SHORT if only_too_short else _reason_for_too_few_rows(model, rows, refuted))
         quantizer = choice.quantizer
         if scheme_of(settings).adapts and not older.lacks_even_cells(self._version):
             quantizer = even_quantizer(model.lattice / scale, correlation) or quantizer
         block = Block(
             lengths, keyed, choice.keep, scale_of(spread, model, quantizer.even)[choice.keep], quantizer
         )
-        return _Cut(block, spread, segments, expected_bits(model, choice, count))
+        return _Selection(block, spread, segments, expected_bits(model, choice, count))
 
-    def _refuse_misfit(self, model: Model, cut: _Cut, found: Charge, surprise_bits: float) -> None:
-        departs = found.dependence > _MISFIT_BITS + _MISFIT_SHARE * found.coded or any(cut.spread.departures)
-        if departs and not model.samples and scheme_of(self._settings).adapts:
+    def _refuse_misfit(
+        self, model: Model, selection: _Selection, charge: Charge, unexpected_bits: float
+    ) -> None:
+        """Raise `Refused` if the block contradicts the published model, or its charge leaves no key."""
+        departs = charge.dependence > _MISFIT_BITS + _MISFIT_SHARE * charge.coded or any(
+            selection.spread.departures
+        )
+        is_published = model.samples == 0
+        if departs and is_published and scheme_of(self._settings).adapts:
             raise Refused(MISFIT)
         # Saves reconciling a block that cannot pay for it. The ledger would come to the same.
-        if not cut.block.quantizer.even and surprise_bits > _HOPELESS * cut.expected_bits:
+        if not selection.block.quantizer.even and unexpected_bits > _REFUSAL_FACTOR * selection.expected_bits:
             raise Refused(PREDICTABLE)
-        if found.excess > _HOPELESS * max(cut.expected_bits, found.coded / 2):
-            raise Refused(OVERHEARD)
+        if charge.excess > _REFUSAL_FACTOR * max(selection.expected_bits, charge.coded / 2):
+            raise Refused(EVE_KNOWS_TOO_MUCH)
 
-    def _offer(self, part: int, rows: Rows, cut: _Cut, ledger: Ledger) -> Offer:
-        block, notes = cut.block, Notes(cut.spread, cut.segments, ledger.shortfall).encode()
+    def _offer(self, part: int, rows: Rows, selection: _Selection, ledger: Ledger) -> Offer:
+        block, notes = selection.block, Notes(selection.spread, selection.segments, ledger.shortfall).encode()
         if not older.has_fixed_stride(self._version):
             notes = np.concatenate([name_rows(block.lengths if rows.named else None, self._rows.held), notes])
         levels = np.zeros(len(block.modes), dtype=np.int64)
@@ -179,9 +192,9 @@ class Planner:
         )
 
 
-def _lack(model: Model, rows: Rows, refuted: dict[Check, Mask]) -> Reason:
+def _reason_for_too_few_rows(model: Model, rows: Rows, refuted: dict[Check, Mask]) -> Reason:
     """Why too little is left to key."""
     check = max(reversed(refuted), key=lambda check: refuted[check].mean(), default=None)
-    if check is not None and refuted[check].mean() > _MOSTLY:
+    if check is not None and refuted[check].mean() > _REASON_SHARE:
         return Reason(check.reason)
     return STILL if is_still(model.view(rows.soundings[rows.first :]), model.normalization.tones) else WEAK

@@ -1,6 +1,8 @@
 """Alice's policy: how long the next block is, and when to spend soundings on calibration.
 
-It sees only public figures, so its choices disclose nothing.
+The block length doubles after a block that yields enough of its expected key, and halves otherwise. The schedule sees
+only public figures, so its choices disclose nothing. Lengths are in soundings. `held` is how many calibration
+soundings Alice has, and `left` how many the source still holds, or None if it has not ended.
 """
 
 from collections.abc import Sequence
@@ -14,62 +16,82 @@ from proto.settings import MAX_BLOCK, MIN_BLOCK, Settings
 
 PUBLISHED_CALIBRATION = 10  # enough to measure power and noise, and to see a phase offset
 FIRST_CALIBRATION = 48  # under five seconds of the reference channel
-_THOROUGH_CALIBRATION = 192  # a slow or weak channel needs this many before its model is worth using
+_EXTENDED_CALIBRATION = 192  # a slow or weak channel needs this many before its model is worth using
 _LONGEST_SEARCH = 384  # soundings spent on finding any model at all, before resting
-_SLOWEST_SEARCH, _HALF_LIVES = 1536, 40  # the same on a smooth channel, at most and by its pace
-_MOST_CALIBRATION = 768
-_REPAIR = 64  # soundings added after a block that disappoints
-_POOR, _GOOD = 0.25, 0.4  # of the expected key
+# on a smooth channel the search lasts 40 half-lives, up to 1,536 soundings
+_LONGEST_SMOOTH_SEARCH, _HALF_LIVES = 1536, 40
+_MAX_CALIBRATION = 768
+_RECALIBRATION = 64  # soundings added after a block with a poor yield
+_POOR_YIELD, _GOOD_YIELD = 0.25, 0.4  # shares of the expected key
 _CHANCE_BITS = 100  # by which a short block may miss its expected key
-_OVERHEARD_ROWS = 400
-_FIRST_KEY_BITS = 300
-_STEADY_BLOCKS = 4  # of the longest, one after another, that gave what was expected
+_MIN_ROWS_WITH_EVE = 400  # Eve's recording takes many rows to regress on
+_FIRST_KEY_BITS = 300  # what the shortest block should give
+_STEADY_BLOCKS = 4  # good blocks of the longest length in a row, after which a recording's blocks double
+
+
+def _leaves(left: int | None, soundings: int) -> bool:
+    """Whether the source has more than `soundings` to come."""
+    return left is None or left > soundings
 
 
 class Schedule:
-    def __init__(self, settings: Settings, overheard: bool = False) -> None:
-        """`overheard` says that Eve's recording is to be charged, which takes many rows to learn from."""
-        self._settings, self._least_rows = settings, _OVERHEARD_ROWS * overheard
+    def __init__(self, settings: Settings, charges_eve: bool = False) -> None:
+        """`charges_eve` says that Eve's recording is to be charged."""
+        self._settings = settings
+        self._min_rows = _MIN_ROWS_WITH_EVE if charges_eve else 0
         self._scheme = scheme_of(settings)
         self._fixed = self._scheme.fixed_block is not None
         self.published = settings.model == "paper"
         self.searches_failed = 0
-        self.barren = 0  # soundings since the last key
-        self._block = self._first = self._fair = self._longest = self._ample = self._stride = self._modes = 0
-        self._rate = 1.0
-        self._used = self._since_calibration = self._repairs = self._steady = 0
-        self._poor = False
+        self.keyless_soundings = 0  # soundings since the last key
+        self._block = 0  # the current length
+        self._first = 0  # the shortest length that reaches half of the best rate
+        self._efficient = 0  # the shortest that reaches 85% of it
+        self._vetting = 0  # the shortest in which every part, and Eve's recording, can be regressed on
+        self._longest = 0
+        self._stride = self._modes = 0  # of the first part
+        self._bits_per_sounding = 1.0  # expected, over all parts
+        self._block_soundings = 0  # in all blocks so far
+        self._since_calibration = 0
+        self._recalibrations = 0  # since the last block with a fair yield
+        self._good_blocks = 0
+        self._poor_yield = False
 
     def extension(self, finding: Finding, held: int, left: int | None) -> int:
-        """Further soundings to calibrate on at once, given `held` so far and `left` in the source."""
+        """How many more soundings to calibrate on at once. Each extension doubles the calibration."""
         model, coherence = finding.model, finding.coherence
-        # A smooth channel draws afresh only every few half-lives, however often it is sounded.
-        wanted = min(_SLOWEST_SEARCH, _HALF_LIVES * coherence.half_life) if finding.smooth else 0
+        # A smooth channel gives an independent sample only every few half-lives, however often it is sounded.
+        wanted = min(_LONGEST_SMOOTH_SEARCH, _HALF_LIVES * coherence.half_life) if finding.smooth else 0
         if model is None:
             return max(held, FIRST_CALIBRATION - held) if 1.2 * held < max(wanted, _LONGEST_SEARCH) else 0
-        if 1.2 * held < wanted and (left is None or left > 5 * held):
+        if 1.2 * held < wanted and _leaves(left, 5 * held):
             return held
-        if finding.cramped and 2 * held <= _MOST_CALIBRATION and (left is None or left > 3 * held):
+        if finding.cramped and 2 * held <= _MAX_CALIBRATION and _leaves(left, 3 * held):
             return held
         weak = 0 < finding.bits_per_sounding * held < _FIRST_KEY_BITS
-        cramped = model.modes > 0.45 * model.samples > 0  # more soundings would show more modes
-        wanted = _LONGEST_SEARCH if model.stride > 1 else _THOROUGH_CALIBRATION
-        lacking = (coherence.slow or weak or cramped) and 2 * held <= wanted
-        return held if lacking and (left is None or left > 16 * held) else 0
+        undersampled = (
+            model.samples > 0 and model.modes > 0.45 * model.samples
+        )  # more would resolve more modes
+        wanted = _LONGEST_SEARCH if model.stride > 1 else _EXTENDED_CALIBRATION
+        too_short = (coherence.slow or weak or undersampled) and 2 * held <= wanted
+        return held if too_short and _leaves(left, 16 * held) else 0
 
     def calibrated(self, parts: Sequence[Model]) -> None:
-        """The first part is the strongest, and sets the length of the blocks."""
-        self._since_calibration, self._poor = 0, False
+        """Set the block lengths from a new model's first part, which is the strongest. No parts means no model."""
+        self._since_calibration, self._poor_yield = 0, False
         self.searches_failed = 0 if parts else self.searches_failed + 1
         if not parts:
             return
         model = parts[0]
         self._longest, self._stride = longest_block(model, self._settings), model.stride
         self._modes = model.modes
-        self._rate = max(sum(expected_bits_per_sounding(part, self._settings) for part in parts), 1e-3)
-        self._first, self._fair = (self._shortest(model, share) for share in (0.5, 0.85))
-        self._ample = max(self._fair, max(rows_to_vet(parts), self._least_rows) * model.stride)
-        self._block = min(self._longest, max(self._fair, self._block) if self._used else self._first)
+        self._bits_per_sounding = max(
+            sum(expected_bits_per_sounding(part, self._settings) for part in parts), 1e-3
+        )
+        self._first, self._efficient = (self._shortest(model, share) for share in (0.5, 0.85))
+        self._vetting = max(self._efficient, max(rows_to_vet(parts), self._min_rows) * model.stride)
+        wanted = max(self._efficient, self._block) if self._block_soundings else self._first
+        self._block = min(self._longest, wanted)
 
     def _shortest(self, model: Model, share: float) -> int:
         """The shortest block that gives a key, at this share of the best rate."""
@@ -82,70 +104,74 @@ class Schedule:
         return self._longest
 
     def rest(self) -> int:
-        """Soundings to let pass after a search that found nothing."""
+        """Soundings to skip after a search that found no model: a linear back-off."""
         return min(self.searches_failed - 1, 4) * _LONGEST_SEARCH
 
     def block(self, left: int | None, room_bits: int) -> int:
+        """The next block's length, if the key store has room for `room_bits`."""
         if self._fixed:
             return self._longest
         # Nobody waits for a recording's keys, so it starts with a block in which every part can be vetted, and once
         # its channel has proved steady it gets fewer, longer blocks.
         if left is not None and not self._since_calibration:
-            self._block = max(self._block, self._ample)
-        size = self._block * (2 if left is not None and self._steady >= _STEADY_BLOCKS else 1)
+            self._block = max(self._block, self._vetting)
+        size = self._block
+        if left is not None and self._good_blocks >= _STEADY_BLOCKS:
+            size *= 2
         # No longer than it takes to fill the store.
-        size = min(size, max(self._first, int(1.3 * room_bits / self._rate)))
+        size = min(size, max(self._first, int(1.3 * room_bits / self._bits_per_sounding)))
         size = max(1, size // self._stride) * self._stride
-        # A stub left at a recording's end would not pay for itself.
-        return min(MAX_BLOCK, left if left is not None and left < 1.5 * size else size)
+        if left is not None and left < 1.5 * size:  # a short last block would not pay for itself
+            size = left
+        return min(MAX_BLOCK, size)
 
     def least_block(self) -> int:
         """The shortest that a block may be cut to."""
         return self._first
 
     def record(self, soundings: int, key_bits: int, expected_bits: float | None, failed: bool) -> None:
-        """`expected_bits` is None for a block that was not offered."""
-        self._used += soundings
+        """Adapt to a block's yield. `expected_bits` is None for a block that was not offered."""
+        self._block_soundings += soundings
         self._since_calibration += soundings
-        self.barren = 0 if key_bits else self.barren + soundings
+        self.keyless_soundings = 0 if key_bits else self.keyless_soundings + soundings
         # One block in thousands fails by chance, which says nothing of the model.
-        if not self._scheme.adapts or (failed and self.barren == soundings):
+        first_failure = failed and self.keyless_soundings == soundings
+        if not self._scheme.adapts or first_failure:
             return
         # A block that was not offered may only have met a quiet spell, which is no time to calibrate in. A model of
         # one mode has little to learn, and a new one costs Bob what the blocks have taught him.
-        lasting = self.barren > 1.5 * self._longest
-        self._poor = (
-            lasting
-            if expected_bits is None or self._modes == 1
-            else key_bits < _POOR * expected_bits - _CHANCE_BITS
-        )
-        if key_bits and not self._poor:
-            self._repairs = 0
+        if expected_bits is None or self._modes == 1:
+            self._poor_yield = self.keyless_soundings > 1.5 * self._longest
+        else:
+            self._poor_yield = key_bits < _POOR_YIELD * expected_bits - _CHANCE_BITS
+        if key_bits and not self._poor_yield:
+            self._recalibrations = 0
         # A block that falls short has often straddled a change, which a longer one would do more often.
-        if expected_bits is not None and key_bits >= _GOOD * expected_bits - _CHANCE_BITS:
-            self._steady += self._block >= self._longest
+        if expected_bits is not None and key_bits >= _GOOD_YIELD * expected_bits - _CHANCE_BITS:
+            if self._block >= self._longest:
+                self._good_blocks += 1
             self._block = min(self._longest, 2 * self._block)
         else:
-            self._steady = 0
-            self._block = max(self._fair, self._block // 2)
+            self._good_blocks = 0
+            self._block = max(self._efficient, self._block // 2)
 
     def recalibration(self, held: int, left: int | None) -> tuple[int, int]:
         """How many soundings to calibrate on before the next block, and how many of the old to keep."""
-        if self._poor and self._since_calibration >= 2 * _REPAIR << min(self._repairs, 5):
-            if left is not None and left < 4 * _REPAIR:
+        # Exponential back-off: 128 soundings before the first recalibration, and at most 4,096.
+        back_off = 2 * _RECALIBRATION * 2 ** min(self._recalibrations, 5)
+        if self._poor_yield and self._since_calibration >= back_off:
+            if left is not None and left < 4 * _RECALIBRATION:
                 return 0, held
-            self._repairs += 1
+            self._recalibrations += 1
             # First add to what is known. If that does not help, the channel is no longer the same.
-            keep = (
-                min(held, _LONGEST_SEARCH * self._stride, _SLOWEST_SEARCH)
-                if self._repairs == 1 and not self.published
-                else 0
-            )
+            keep = 0
+            if self._recalibrations == 1 and not self.published:
+                keep = min(held, _LONGEST_SEARCH * self._stride, _LONGEST_SMOOTH_SEARCH)
             self.published = False
-            return _REPAIR, keep
+            return _RECALIBRATION, keep
         # The loss from estimation goes as modes/held, so the best calibration grows as the root of the run.
-        worth = self._used * self._stride * min(self._modes, 32) ** 2 / 256
-        due = not self.published and worth >= held**2 and held < _MOST_CALIBRATION
-        if due and (left is None or left > 10 * held):
-            return min(held, _MOST_CALIBRATION - held), held
+        best_held_squared = self._block_soundings * self._stride * min(self._modes, 32) ** 2 / 256
+        due = not self.published and best_held_squared >= held**2 and held < _MAX_CALIBRATION
+        if due and _leaves(left, 10 * held):
+            return min(held, _MAX_CALIBRATION - held), held
         return 0, held

@@ -1,4 +1,4 @@
-"""Telling a still channel from one that moves, for the sentence that says why there is no key."""
+"""Telling a static channel from one that fades. This only chooses the sentence that says why there is no key."""
 
 import numpy as np
 
@@ -9,22 +9,27 @@ _FEW_TONES = 16  # up to this many are separate channels, whose levels need not 
 
 
 def is_still(rows: Soundings, tones: Ints) -> bool:
+    """Whether `rows` (soundings, tones) vary by little more than a receiver's noise."""
     if _is_rssi(rows):
         # In dB the mean says nothing of the change, and a receiver's own noise is under one step.
         return bool(np.mean(np.var(rows, axis=0)) < 1.0)
     if len(tones) == 1:
         return bool(np.var(np.abs(rows)) < 0.001 * np.mean(np.abs(rows)) ** 2 + TINY)
     in_decibels = np.isrealobj(rows) and real_normalization(rows) == "decibels"
-    shape = Normalization.without_reference("decibels" if in_decibels else "power", tones).except_phase(rows)
-    change = shape - shape.mean(axis=0)
+    amplitudes = Normalization.without_reference("decibels" if in_decibels else "power", tones).except_phase(
+        rows
+    )
+    change = amplitudes - amplitudes.mean(axis=0)
     # Fading moves neighbouring tones together, however weak it is beside a line of sight. Noise does not.
-    together = np.mean(change[:, 1:] * change[:, :-1]) / (np.mean(change**2) + TINY)
-    stands_out = np.var(shape.mean(axis=0)) > 3 * np.mean(change**2) / len(shape)
-    return bool(np.mean(change**2) < (0.003 if together > 0.5 else 0.03) or (together < 0.1 and stands_out))
+    adjacent_correlation = np.mean(change[:, 1:] * change[:, :-1]) / (np.mean(change**2) + TINY)
+    has_fixed_shape = np.var(amplitudes.mean(axis=0)) > 3 * np.mean(change**2) / len(amplitudes)
+    max_variance = 0.003 if adjacent_correlation > 0.5 else 0.03
+    only_noise = adjacent_correlation < 0.1 and has_fixed_shape
+    return bool(np.mean(change**2) < max_variance or only_noise)
 
 
 def _is_rssi(rows: Soundings) -> bool:
-    """A few levels in dB: negative, or the whole numbers of an unsigned byte."""
+    """Whether these are a few levels in dB: negative, or integers that fit an unsigned byte."""
     if np.iscomplexobj(rows) or rows.shape[1] > _FEW_TONES:
         return False
     return bool(rows.max() < 0 or (rows.max() < 256 and np.all(rows == np.floor(rows))))

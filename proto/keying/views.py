@@ -12,6 +12,8 @@ from proto.soundings.pairing import Pairing
 
 @dataclass(frozen=True)
 class Calibrated:
+    """A summary of a new model. `form` is the name of its normalization."""
+
     published: bool
     form: str
     modes: int

@@ -1,5 +1,6 @@
 """From an offer back to the block that it describes, as Bob and Eve read it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,24 +33,28 @@ class Block:
     quantizer: Quantizer
 
     def alike(self, values: Floats) -> Floats:
-        """Any rows, in the block's modes and scale."""
+        """Any `values` (rows, modes), reduced to the keyed modes and divided by `scale`."""
         return np.asarray(values[:, self.modes] / self.scale)
 
     def cut(self, values: Floats) -> Floats:
+        """The block's `values` (rows, modes) as they are quantized: shape (keyed rows, keyed modes)."""
         return self.alike(values[self.rows])
 
 
 def keyed_rows(segments: Mask, model: Model, rows: int) -> Mask:
+    """One flag per row, from one per segment."""
     return np.repeat(segments, segment_rows(model.modes))[:rows]
 
 
 def scale_of(spread: Spread, model: Model, even: bool = False) -> Floats:
+    """What each mode is divided by: its standard deviation or, for `even` cells, the step between its values."""
     return model.lattice if even else np.sqrt(spread.variance(model.correlation))
 
 
 def opening_ledger(
     quantizer: Quantizer, rows: int, alpha: float, shortfall: int, settings: Settings, version: int
 ) -> Ledger:
+    """The ledger of a block before anything is disclosed, by the rules of this wire `version`."""
     if older.counts_renyi_entropy(version):
         return open_ledger(quantizer, rows, alpha, shortfall, settings)
     return Ledger.open(quantizer, rows, alpha, shortfall, settings)
@@ -60,23 +65,26 @@ def read_offer(
 ) -> tuple[Block, Ledger]:
     """The block that `offer` describes, and its opening ledger.
 
-    `count` is of its soundings or, before wire version 3, of the rows that the filters gave.
+    `count` is the number of its soundings or, before wire version 3, of the rows that the filters gave.
     """
     bits, lengths = offer.notes.bits(), np.full(count, model.stride)
     if not older.has_fixed_stride(version):
-        named, bits = read_rows(bits, count)
-        lengths = model.strides(count) if named is None else named
-    rows, used = len(lengths), [levels for levels in offer.levels if levels]
-    if rows < FEWEST_ROWS or len(offer.levels) != model.modes or not used or min(used) < 2:
+        sent_lengths, bits = read_rows(bits, count)
+        lengths = model.strides(count) if sent_lengths is None else sent_lengths
+    rows, keyed_levels = len(lengths), [levels for levels in offer.levels if levels]
+    if rows < FEWEST_ROWS or len(offer.levels) != model.modes or not keyed_levels or min(keyed_levels) < 2:
         raise PeerError("the offer does not fit the block")
     if offer.even and model.lattice.min() < 1e-6:
         raise PeerError("the offer has even cells for values that are not whole")
     scheme_of(settings).check(offer)
-    notes = Notes.decode(bits, model.modes, -(-rows // segment_rows(model.modes)))
+    notes = Notes.decode(bits, model.modes, math.ceil(rows / segment_rows(model.modes)))
     keyed = keyed_rows(notes.segments, model, rows)
     if keyed.sum() < FEWEST_ROWS:
         raise PeerError("the offer keeps too few rows")
-    modes, quantizer = np.array(offer.levels) > 0, Quantizer(tuple(used), offer.width_percent, offer.even)
+    modes, quantizer = (
+        np.array(offer.levels) > 0,
+        Quantizer(tuple(keyed_levels), offer.width_percent, offer.even),
+    )
     block = Block(lengths, keyed, modes, scale_of(notes.spread, model, offer.even)[modes], quantizer)
     alpha = offer.alpha / ALPHA_UNITS
     return block, opening_ledger(quantizer, int(keyed.sum()), alpha, notes.shortfall_bits, settings, version)

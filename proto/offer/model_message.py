@@ -54,17 +54,18 @@ def read_models(message: messages.Model, pairing: Pairing) -> list[Model]:
     parts, tones = [message, *message.further], tones_of(pairing.tones)
     pairs = len(pairing.tones) // len(tones)
     if not (message.further or message.streams or message.bands or message.band_of or pairs > 1):
-        return [_read(message, tones, pairing.is_complex, None)]
-    if len(message.streams) != len(parts) or len(message.band_of) != len(parts) * bool(message.bands):
+        return [_read_part(message, tones, pairing.is_complex, None)]
+    band_indices = len(parts) if message.bands else 0
+    if len(message.streams) != len(parts) or len(message.band_of) != band_indices:
         raise PeerError("the model's parts do not match its streams and bands")
     bands = [
         unpack(band, (len(tones), len(band) // (8 * len(tones))), is_complex=True) for band in message.bands
     ]
     streams = [unpack(stream, (pairs,), is_complex=True) for stream in message.streams]
     if (
-        not all(_fits(stream, pairing.is_complex) for stream in streams)
+        not all(_valid_weights(stream, pairing.is_complex) for stream in streams)
         or not all(
-            pairing.is_complex and 1 <= band.shape[1] <= MAX_BAND_MODES and _fits(band, True)
+            pairing.is_complex and 1 <= band.shape[1] <= MAX_BAND_MODES and _valid_weights(band, True)
             for band in bands
         )
         or max(message.band_of, default=-1) >= len(bands)
@@ -74,7 +75,7 @@ def read_models(message: messages.Model, pairing: Pairing) -> list[Model]:
         Subchannel(stream, bands[message.band_of[k]] if bands else None) for k, stream in enumerate(streams)
     ]
     return [
-        _read(
+        _read_part(
             part,
             tones if subchannel.band is None else np.arange(subchannel.band.shape[1]),
             pairing.is_complex,
@@ -84,14 +85,15 @@ def read_models(message: messages.Model, pairing: Pairing) -> list[Model]:
     ]
 
 
-def _fits(weights: Soundings, mixes: bool) -> bool:
-    """Real soundings cannot be mixed, only chosen from."""
-    return bool(
-        np.abs(weights).max() < 2 and 1 <= np.count_nonzero(weights) <= (weights.size if mixes else 1)
-    )
+def _valid_weights(weights: Soundings, may_combine: bool) -> bool:
+    """Whether weights are bounded and not all zero. Real soundings cannot be combined, so they allow only one."""
+    max_nonzero = weights.size if may_combine else 1
+    return bool(np.abs(weights).max() < 2 and 1 <= np.count_nonzero(weights) <= max_nonzero)
 
 
-def _read(message: messages.PartModel, tones: Ints, is_complex: bool, subchannel: Subchannel | None) -> Model:
+def _read_part(
+    message: messages.PartModel, tones: Ints, is_complex: bool, subchannel: Subchannel | None
+) -> Model:
     modes = message.modes
     normalization = Normalization(
         message.form, tones, unpack(message.reference, (len(tones),), is_complex=True)

@@ -1,4 +1,8 @@
-"""What Alice says of a block before reconciling it, in a prefix-free code so that its length is its cost."""
+"""The notes: what Alice says of a block before reconciling it, in exponential Golomb codes.
+
+The code is prefix-free, so its length bounds what it leaks. The code of order k writes n + 2ᵏ in binary, after one
+zero for each digit beyond the first k + 1. Signed numbers are first mapped 0, 1, −1, 2, … → 0, 1, 2, 3, …
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -12,9 +16,9 @@ from proto.features.movement import fitted
 from proto.offer.spread import MAX_STEP, Spread
 
 SHORTFALL_UNIT = 8  # bits
-_RUN_ORDER, _SHORTFALL_ORDER, _COUNT_ORDER = 2, 4, 5
-MOST_HELD = 8  # rows in turn that one length is named for
-_LONGEST_PREFIX = 32
+_RUN_ORDER, _SHORTFALL_ORDER, _COUNT_ORDER = 2, 4, 5  # orders of the Golomb codes
+MOST_HELD = 8  # consecutive rows that may share one coded length
+_MAX_PREFIX_ZEROS = 32
 
 
 @dataclass(frozen=True)
@@ -24,11 +28,14 @@ class Notes:
     shortfall_bits: int
 
     def encode(self) -> Bits:
+        """In order: the common spread, any departures from it, any skipped segments, and the shortfall."""
         text = _signed(self.spread.common)
         departures = self.spread.departures
         text += "1" + "".join(map(_signed, departures)) if any(departures) else "0"
-        text += "0" if self.segments.all() else "1" + str(int(self.segments[0]))
-        if not self.segments.all():
+        if self.segments.all():
+            text += "0"
+        else:
+            text += "11" if self.segments[0] else "10"
             text += "".join(
                 _golomb(len(list(run)) - 1, _RUN_ORDER) for _, run in itertools.groupby(self.segments)
             )
@@ -54,37 +61,41 @@ class Notes:
 
 
 def name_rows(lengths: Ints | None, held: int) -> Bits:
-    """What comes before the notes from wire version 3 on. None stands for rows at the model's stride."""
+    """Encode the rows' `lengths` in soundings, as differences from their median in the shortest of eight codes.
+
+    Each `held` consecutive rows have one length. None stands for rows at the model's stride. From wire version 3 on,
+    these bits precede the notes.
+    """
     text = "0"
     if lengths is not None:
-        named = lengths[::held].tolist()
-        usual = int(np.median(named))
+        coded = lengths[::held].tolist()
+        median = int(np.median(coded))
         codes = (
-            _golomb(order, 0) + "".join(_signed(length - usual, order) for length in named)
+            _golomb(order, 0) + "".join(_signed(length - median, order) for length in coded)
             for order in range(8)
         )
         text = (
             "1"
             + _golomb(held - 1, 0)
-            + _golomb(usual - 1, _RUN_ORDER)
-            + _golomb(len(named) - 1, _COUNT_ORDER)
+            + _golomb(median - 1, _RUN_ORDER)
+            + _golomb(len(coded) - 1, _COUNT_ORDER)
         )
         text += min(codes, key=len)
     return np.array(list(map(int, text)), dtype=np.uint8)
 
 
 def read_rows(bits: Bits, soundings: int) -> tuple[Ints | None, Bits]:
-    """The lengths that `name_rows` gave, and the bits that follow them."""
+    """The lengths that `name_rows` encoded, and the bits that follow them."""
     stream, lengths = map(int, bits), None
     if _read(stream, 1):
-        held, usual, count = (_read_golomb(stream, order) + 1 for order in (0, _RUN_ORDER, _COUNT_ORDER))
+        held, median, count = (_read_golomb(stream, order) + 1 for order in (0, _RUN_ORDER, _COUNT_ORDER))
         order = _read_golomb(stream, 0)
-        if max(usual, (count - 1) * held) > soundings or held > MOST_HELD or order >= 8:
+        if max(median, (count - 1) * held) > soundings or held > MOST_HELD or order >= 8:
             raise PeerError("the block's rows do not fit its soundings")
-        named = np.array([usual + _read_signed(stream, order) for _ in range(count)])
-        if named.min() < 1:
+        coded = np.array([median + _read_signed(stream, order) for _ in range(count)])
+        if coded.min() < 1:
             raise PeerError("the block's rows do not fit its soundings")
-        lengths = fitted(np.repeat(named, held), soundings)
+        lengths = fitted(np.repeat(coded, held), soundings)
     return lengths, np.array(list(stream), dtype=np.uint8)
 
 
@@ -108,7 +119,7 @@ def _read(stream: Iterator[int], count: int) -> int:
 
 
 def _read_golomb(stream: Iterator[int], order: int) -> int:
-    for zeros in range(_LONGEST_PREFIX):
+    for zeros in range(_MAX_PREFIX_ZEROS):
         if _read(stream, 1):
             return (1 << (zeros + order)) + _read(stream, zeros + order) - (1 << order)
     raise PeerError("the block's notes are malformed")

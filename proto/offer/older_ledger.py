@@ -19,17 +19,17 @@ def open_ledger(quantizer: Quantizer, rows: int, alpha: float, shortfall: int, s
 def rechecked_shortfall(model: Model, quantizer: Quantizer, rows: int, coded_bits: float) -> float:
     """A shortfall that covers the one which a version 1 Bob finds for himself, if a block is coded in `coded_bits`.
 
-    His predictors are weaker than the forecasters, but he adds allowances to them. Should his still come out higher,
+    His predictors are weaker than Alice's, but he adds allowances to them. Should his still come out higher,
     he drops the block, and no harm is done.
     """
     modes = len(quantizer.levels)
-    estimation = modes**2 / 2 / max(model.samples - modes, 1) if model.samples else 0.0
-    shape = 0.1 * model.normalization.removes_phase + model.curved * (
-        1 + 10 * (model.normalization.removes_slope)
-    )
-    chance = 60 + 0.01 * rows * modes
+    estimation_bits = modes**2 / 2 / max(model.samples - modes, 1) if model.samples else 0.0
+    shape_bits = 0.1 if model.normalization.removes_phase else 0.0
+    if model.curved:
+        shape_bits += 11 if model.normalization.removes_slope else 1
+    chance_bits = 60 + 0.01 * rows * modes
     return (
         max(0.0, rows * float(shannon_bits(quantizer, 0.0).sum()) - coded_bits)
-        + rows * (estimation + shape)
-        + chance
+        + rows * (estimation_bits + shape_bits)
+        + chance_bits
     )

@@ -1,4 +1,4 @@
-"""The two ways to key a block, behind one face: rate-adaptive codes, or the paper's fixed system."""
+"""One interface to the two ways of reconciling a block: rate-adaptive LDPC codes, or the paper's fixed system."""
 
 import math
 from collections.abc import Sequence
@@ -49,7 +49,7 @@ class Scheme(Protocol):
     def receiver(self, belief: Belief, quantizer: Quantizer) -> Receiver: ...
 
     def overhear(self, belief: Belief, quantizer: Quantizer, exchanges: Exchanges) -> Ints:
-        """A listener's best guess at the symbols."""
+        """Eve's best guess at the symbols, from her belief and the public exchanges."""
 
 
 class AdaptiveScheme:

@@ -144,7 +144,9 @@ class AliceRun(Run):
         """After a small step of a clock the times still pair, but each with the wrong sounding."""
         if any(outcome.key_bits for outcome in outcomes):
             self._undecoded = 0
-        elif self._undecoded is not None and (outcomes[0].failed or outcomes[0].reason is reasons.SPENT):
+        elif self._undecoded is not None and (
+            outcomes[0].failed or outcomes[0].reason is reasons.ALL_DISCLOSED
+        ):
             self._undecoded += 1
             by_live_clocks = self._keyer.pairing.kind == "time" and not self.side.queue.ended
             if by_live_clocks and self._undecoded >= _MOST_UNDECODED:
@@ -178,13 +180,13 @@ class AliceRun(Run):
         while isinstance(reply, m.Request):
             syndrome = m.BitString.of(sender.answer(reply.request.bits()))
             if not plan.ledger.can_pay(syndrome.length):
-                return (yield from self._drop(Outcome(plan.expected_bits, reason=reasons.SPENT)))
+                return (yield from self._drop(Outcome(plan.expected_bits, reason=reasons.ALL_DISCLOSED)))
             reply = yield from self.steps.ask(m.Syndrome(syndrome=syndrome), m.Progress)
         yield from self._exchange()
         bits = quantizer.to_bits(symbols)
         terms = self._terms(plan.ledger, len(bits))
         if terms is None:
-            return (yield from self._drop(Outcome(plan.expected_bits, reason=reasons.SPENT)))
+            return (yield from self._drop(Outcome(plan.expected_bits, reason=reasons.ALL_DISCLOSED)))
         amplified = amplify(bits, terms, self.transcript.digest())
         confirm = yield from self.steps.ask(m.Amplify(terms=terms, tag=amplified.tag("alice")), m.Confirm)
         if not amplified.confirms("bob", confirm.tag):

@@ -45,7 +45,7 @@ Steps = Annotated[list[Stamp], Field(max_length=MAX_BLOCK)]
 KeyIds = Annotated[
     list[Annotated[bytes, Field(min_length=16, max_length=16)]], Field(max_length=budget.PAGE_IDS)
 ]
-Reason = Annotated[str, Field(max_length=400)]
+ReasonText = Annotated[str, Field(max_length=400)]
 
 
 @dataclass(frozen=True)
@@ -412,17 +412,17 @@ class Commit(FromAlice):
 class Drop(Message):
     """The block gives no key. `failed` tells a fault from a block that honestly held none."""
 
-    reason: Reason
+    reason: ReasonText
     failed: bool
 
 
 class Finish(Message):
-    reason: Reason  # empty: the keys asked for are made
+    reason: ReasonText  # empty: the keys asked for are made
     final: bool  # a source has ended, so a later run could make no more
 
 
 class Abort(Message):
-    reason: Reason
+    reason: ReasonText
 
 
 class Carrier(Message):

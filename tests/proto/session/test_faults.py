@@ -5,7 +5,7 @@ import random
 import numpy as np
 import pytest
 
-from proto.reasons import SPENT
+from proto.reasons import ALL_DISCLOSED
 from proto.session.custody import REFRESH_KEYS, Memory
 from proto.session.events import BlockDone, Entered, Finished, Send
 from proto.session.states import State
@@ -95,7 +95,9 @@ def test_tampering_without_a_pre_shared_key_loses_the_block_and_no_more(make_wor
     assert world.run(lambda: len(world.alice.of(BlockDone)) >= blocks + 3)
     assert world.alice.keys() == world.bob.keys() == before
     # Bob gives up on a damaged syndrome, unless Alice has first stopped paying for more.
-    assert any(block.failed or block.reason == SPENT.sentence for block in world.alice.of(BlockDone)[blocks:])
+    assert any(
+        block.failed or block.reason == ALL_DISCLOSED.sentence for block in world.alice.of(BlockDone)[blocks:]
+    )
     world.meddle = lambda sender, frame: [frame]
     assert world.make(2)
     assert world.alice.keys() == world.bob.keys()
