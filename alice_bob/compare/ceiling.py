@@ -11,6 +11,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from proto.arrays import Floats, Ints, Soundings
+from proto.features.components import eigenpairs
 
 _MOST_MODES = 256
 _MOST_LAGS, _ROWS_PER_LAG = 64, 50  # of one mode's own past
@@ -24,7 +25,7 @@ def modes_of(sides: list[Floats]) -> list[Floats]:
     """Each side (soundings, columns) along the directions in which Alice and Bob vary together most."""
     sides = [side - side.mean(axis=0) for side in sides]
     together = sides[0].T @ sides[1]
-    directions = np.linalg.eigh(together + together.T)[1][:, ::-1][:, :_MOST_MODES]
+    directions = eigenpairs(together + together.T)[1][:, :_MOST_MODES]
     return [side @ directions for side in sides]
 
 

@@ -4,13 +4,14 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from proto.arrays import Floats
+from proto.features.components import principal_components
 
 _FEWEST_ROWS = 4  # that a stride leaves, and that each earlier value of a forecast needs
 
 
 def _principal(sides: list[Floats], components: int) -> list[Floats]:
     sides = [side - side.mean(axis=0) for side in sides]
-    strongest = np.linalg.eigh(sides[0].T @ sides[0])[1][:, ::-1][:, :components]
+    strongest = principal_components(sides[0])[1][:, :components]
     return [side @ strongest for side in sides]
 
 

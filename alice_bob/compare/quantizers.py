@@ -14,6 +14,7 @@ from scipy.stats import rankdata
 from alice_bob.compare.decorrelation import decorrelated
 from alice_bob.errors import InputError
 from proto.arrays import Bits, Floats, Ints, Mask
+from proto.features.components import principal_components
 
 MAX_VECTOR = 2048  # values that the Karhunen-Loève transform takes at once
 ROWS_PER_DIMENSION = 10
@@ -209,7 +210,7 @@ class KltGray(Quantizer):
         stride = min(self._soundings_per_vector(tones), count)
         vectors = [side[: count - count % stride].reshape(-1, stride * tones) for side in sides]
         vectors = [side - side.mean(0) for side in vectors]
-        basis = np.linalg.svd(vectors[0], full_matrices=False)[2][: len(vectors[0]) - 1].T
+        basis = principal_components(vectors[0], "svd")[1][:, : len(vectors[0]) - 1]
         shares = [(rankdata(side @ basis, axis=0) - 0.5) / len(side) for side in vectors]
         depths = np.zeros(basis.shape[1], np.int64)
         for depth in range(1, self.bits + 1):

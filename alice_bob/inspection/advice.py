@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from alice_bob.inspection.pair import Findings
 from alice_bob.inspection.statistics import SHARED, Statistics
-from proto.checks.returns import REPEATED
+from proto.checks.returns import REPLAY_REASON
 from proto.features.subchannel import tones_of
 from proto.settings import Settings
 
@@ -39,7 +39,7 @@ def _channel(findings: Findings, statistics: Statistics) -> Iterator[str]:
             " same antennas."
         )
         return
-    if repeated := trial.barren[REPEATED]:
+    if repeated := trial.barren[REPLAY_REASON]:
         yield (
             f"Make the motion irregular, and do not replay a capture: {repeated:,} soundings repeat earlier"
             " ones."

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from proto.arrays import Floats, Ints, Soundings
+from proto.features.components import dominant_response, principal_components
 from proto.features.normalization import (
     COMPLEX_NORMALIZATIONS,
     TINY,
@@ -12,7 +13,6 @@ from proto.features.normalization import (
     NormalizationName,
     equalizer,
     real_normalization,
-    strongest,
 )
 
 FEWEST_PAIRS = 16
@@ -107,11 +107,9 @@ def _side_by_side(pairs: list[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
 
 
 def _strongest_modes(vectors: Floats) -> Floats:
-    """Directions as columns, strongest first, found from the smaller of the two Gram matrices."""
-    wide = len(vectors) < vectors.shape[1]
-    variances, directions = np.linalg.eigh(vectors @ vectors.T if wide else vectors.T @ vectors)
-    directions = directions[:, variances > 1e-12 * variances[-1] + TINY][:, ::-1][:, :_MOST_MODES]
-    return np.asarray(vectors.T @ directions if wide else directions)
+    """The principal directions that have any variance, as columns, strongest first."""
+    variances, directions = principal_components(vectors, "smaller")
+    return np.asarray(directions[:, variances > 1e-12 * variances[0] + TINY][:, :_MOST_MODES])
 
 
 def _forms(alice: Soundings, bob: Soundings) -> list[NormalizationName]:
@@ -126,7 +124,7 @@ def _vectors(name: NormalizationName, alice: Soundings, bob: Soundings, tones: I
     """Both sides as the protocol sees them in one form, about their means."""
     form = Normalization.without_reference(name, tones)
     if form.removes_phase:
-        form = replace(form, reference=strongest(form.except_phase(alice)))
+        form = replace(form, reference=dominant_response(form.except_phase(alice)))
     ours, theirs = form.vectors(alice), form.vectors(bob * equalizer(form, alice, bob))
     return _varying(ours), _varying(theirs)
 

@@ -1,6 +1,6 @@
-"""The checks that refute a channel. Each looks at the raw soundings, and marks those that give no key.
+"""The checks that refute a channel. Each tests the raw soundings, and marks those that give no key.
 
-They find structure of a kind that no forecaster has, of which a better attack would find more. No check calls
+They detect structure that no predictor models, and that a better attack could exploit further. No check calls
 another, and within each list their order does not matter.
 """
 
@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from proto.arrays import Mask
-from proto.checks.keyhole import KEYHOLE, keyhole
-from proto.checks.returns import PLACED, REPEATED, find_returns, fixed_room, replay
-from proto.checks.shared_gain import WOBBLES, shared_gain
-from proto.checks.steady_paths import STEADY, steady_paths
+from proto.checks.keyhole import KEYHOLE_REASON, keyhole
+from proto.checks.returns import FIXED_ROOM_REASON, REPLAY_REASON, find_returns, fixed_room, replay
+from proto.checks.shared_gain import SHARED_GAIN_REASON, shared_gain
+from proto.checks.steady_paths import STEADY_PATHS_REASON, steady_paths
 from proto.checks.window import Window
 
 
@@ -23,22 +23,23 @@ class Check:
     reason: str
 
 
-SHARED_GAIN, REPLAY = Check(shared_gain, WOBBLES), Check(replay, REPEATED)
-STEADY_PATHS, FIXED_ROOM = Check(steady_paths, STEADY), Check(fixed_room, PLACED)
+SHARED_GAIN, REPLAY = Check(shared_gain, SHARED_GAIN_REASON), Check(replay, REPLAY_REASON)
+STEADY_PATHS, FIXED_ROOM = Check(steady_paths, STEADY_PATHS_REASON), Check(fixed_room, FIXED_ROOM_REASON)
 
-# These mark a stretch. It says nothing of the soundings around it, so it is set aside for the second list.
+# These mark a stretch. It says nothing of the soundings around it, so the second list is run without it.
 OF_STRETCHES: tuple[Check, ...] = (SHARED_GAIN, REPLAY)
-# What these find is the nature of the source, and stands until the source is seen to have changed.
-OF_THE_SOURCE: tuple[Check, ...] = (STEADY_PATHS, FIXED_ROOM, Check(keyhole, KEYHOLE))
+# These find a property of the source. A finding holds until the source is seen to have changed.
+OF_THE_SOURCE: tuple[Check, ...] = (STEADY_PATHS, FIXED_ROOM, Check(keyhole, KEYHOLE_REASON))
 
 
 def refute(window: Window) -> dict[Check, Mask]:
-    found = {check: window.once(check.find) for check in OF_STRETCHES}
-    rest = replace(window, aside=np.any([np.zeros(len(window.rows), dtype=bool), *found.values()], axis=0))
-    return found | {check: rest.once(check.find) for check in OF_THE_SOURCE}
+    """The soundings of the window that each check marks."""
+    found = {check: window.cached(check.find) for check in OF_STRETCHES}
+    rest = replace(window, excluded=np.any([np.zeros(len(window.rows), dtype=bool), *found.values()], axis=0))
+    return found | {check: rest.cached(check.find) for check in OF_THE_SOURCE}
 
 
 def leaks_keyed(window: Window) -> Mask:
-    """Which of the soundings in question might tell of earlier ones, and so must not be made public."""
+    """Which soundings from `window.start` on might reveal earlier ones, and so must not be published."""
     found = [flags for check, flags in refute(window).items() if check is not SHARED_GAIN]
-    return np.asarray(np.any([window.once(find_returns).twinned, *found], axis=0)[window.start :])
+    return np.asarray(np.any([window.cached(find_returns).duplicate, *found], axis=0)[window.start :])

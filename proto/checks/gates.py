@@ -53,7 +53,7 @@ class Gates:
         return settings
 
     def screen(self, parts: Sequence[Model], stamps: Ints, soundings: Soundings, passed: int) -> "Screening":
-        """Add a block to the history, and look at it. `passed` counts unpaired soundings too."""
+        """Add a block to the history, and check it. `passed` counts unpaired soundings too."""
         return Screening(self._history, self._lookahead, parts, stamps, soundings, passed)
 
 
@@ -70,9 +70,9 @@ class Screening:
         passed: int,
     ) -> None:
         self._history, self._parts = history, parts
-        self.lookahead_bits = history.lookahead_bits  # what Alice's earlier choices told of this block
+        self.lookahead_bits = history.lookahead_bits  # what Alice's earlier choices leaked about this block
         history.add(stamps, soundings, passed)
-        self._windows, self._places, self._ahead = lookahead.windows(parts, stamps)
+        self._windows, self._block_indices, self._ahead = lookahead.windows(parts, stamps)
         self._repeated = history.repeats.find(soundings)
         self._refuted: dict[Check, Mask] = {}
         self._any_offered = False
@@ -81,7 +81,7 @@ class Screening:
         """The block's soundings that each check marks, now or by an earlier finding that still stands."""
         self._refuted = {}
         for check, marks in catalogue.refute(self._windows[part]).items():
-            in_block, ahead = marks[self._places], marks[self._places[-1] + 1 :]
+            in_block, ahead = marks[self._block_indices], marks[self._block_indices[-1] + 1 :]
             if check in catalogue.OF_THE_SOURCE and self._history.stands((part, check), in_block, ahead):
                 in_block[:] = True
             if check is catalogue.REPLAY:

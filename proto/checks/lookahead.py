@@ -1,4 +1,4 @@
-"""Alice's look at the soundings that wait in her queue, before she keys a block or makes any public."""
+"""The look ahead: checking the soundings that wait in Alice's queue, before she keys a block or publishes any."""
 
 from collections.abc import Sequence
 
@@ -11,9 +11,9 @@ from proto.soundings.pairing import Pairing
 from proto.soundings.queue import Queue, gather
 
 DEFAULT_WATCH = 1000  # soundings; 0 on the simulated air, whose channel is known
-# She looks this many times as far if the soundings are there, which serves the next blocks too.
-_FARTHEST = 5
-_FARTHEST_VALUES = 4_000_000
+# She checks this many times `watch` if the soundings are there, so that the result serves the next blocks too.
+_MAX_WATCHES = 5
+_MAX_VALUES = 4_000_000
 _BEYOND_CALIBRATION = 256  # soundings; a replay shows only over a stretch
 
 
@@ -28,14 +28,14 @@ class Lookahead:
         history.restamp()
 
     def windows(self, parts: Sequence[Model], stamps: Ints) -> tuple[list[Window], Ints, int]:
-        """For the block last added to the history: each part's window, its places in them, and how far they go on."""
+        """For the history's last block: each part's window, the block's indices in it, and the soundings after it."""
         windows, needed = self._windows, max(1, min(self.watch, len(self._queue)))
-        if not windows or windows[0].model is not parts[0] or _beyond(windows[0], stamps) < needed:
+        if not windows or windows[0].model is not parts[0] or _soundings_after(windows[0], stamps) < needed:
             farthest = min(
-                _FARTHEST * self.watch, max(self.watch, _FARTHEST_VALUES // len(self._pairing.tones))
+                _MAX_WATCHES * self.watch, max(self.watch, _MAX_VALUES // len(self._pairing.tones))
             )
             windows = self._history.windows(parts, len(stamps), self._peek(farthest))
-        first, beyond = windows[0], _beyond(windows[0], stamps)
+        first, beyond = windows[0], _soundings_after(windows[0], stamps)
         self._windows = windows if beyond > self.watch or self._queue.ended else []
         return windows, first.stamps.searchsorted(stamps).clip(first.start, len(first.stamps) - 1), beyond
 
@@ -51,10 +51,12 @@ class Lookahead:
             return True
         leaking = catalogue.leaks_keyed(
             self._history.windows([model], 0, ahead)[0]
-        ) | self._history.repeats.echoes(ahead[1])
+        ) | self._history.repeats.find_ahead(ahead[1])
         found = bool(leaking[: count + _BEYOND_CALIBRATION].any())
         self._history.charge_lookahead(len(ahead[0]), "withheld" if found else (), 0)
-        self._withheld_until = self._queue.position + found * (count + _BEYOND_CALIBRATION)
+        self._withheld_until = self._queue.position
+        if found:
+            self._withheld_until += count + _BEYOND_CALIBRATION
         return not found
 
     def _peek(self, count: int) -> tuple[Ints, Soundings]:
@@ -62,5 +64,5 @@ class Lookahead:
         return gather(self._queue.peek(count), pairing.kind, pairing.tones, pairing.is_complex)
 
 
-def _beyond(window: Window, stamps: Ints) -> int:
+def _soundings_after(window: Window, stamps: Ints) -> int:
     return len(window.stamps) - int(window.stamps.searchsorted(stamps[-1], side="right"))

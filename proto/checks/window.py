@@ -11,7 +11,7 @@ from proto.features.model import Model
 from proto.features.normalization import TINY, Normalization, real_normalization
 
 _LONGEST_GAP = 64  # sounding intervals; a longer pause is shortened to this
-_LARGEST = 1e4  # times the usual size; keeps one wild sounding from overflowing single precision
+_LARGEST = 1e4  # times the typical magnitude; keeps one wild sounding from overflowing single precision
 
 T = TypeVar("T")
 
@@ -28,10 +28,13 @@ class Window:
     stamps: Ints
     start: int
     earlier: tuple["Window", ...] = ()  # of the parts of the channel that are keyed before this one
-    aside: Mask | None = None  # soundings that are already refuted, and are not to count against the others
+    excluded: Mask | None = (
+        None  # soundings that are already refuted, and are not to count against the others
+    )
     _found: dict[Callable[..., Any], Any] = field(default_factory=dict)
 
-    def once(self, search: Callable[["Window"], T]) -> T:
+    def cached(self, search: Callable[["Window"], T]) -> T:
+        """`search(self)`, computed only once."""
         if search not in self._found:
             self._found[search] = search(self)
         found: T = self._found[search]
@@ -40,25 +43,25 @@ class Window:
     @property
     def rows(self) -> Soundings:
         """The soundings in single precision and of about unit size; real ones as power, where they are amplitudes."""
-        return self.once(_scaled)
+        return self.cached(_scaled)
 
     @property
     def slots(self) -> Ints:
         """Each sounding's time in sounding intervals, from 0. A lost packet leaves its slot empty."""
-        return self.once(_slots)
+        return self.cached(_slots)
 
 
 def _scaled(window: Window) -> Soundings:
     rows, normalization = window.soundings, window.model.normalization
     if not np.iscomplexobj(rows):
-        rows = widened(rows)
+        rows = double_precision(rows)
         rows = Normalization(real_normalization(rows), normalization.tones, normalization.reference).vectors(
             rows
         )
         rows = rows - rows.mean(axis=0)
     sizes = np.abs(rows).max(axis=1).astype(float)
-    usual = max(float(np.quantile(sizes, 0.9)), sizes.max() * 1e-30, TINY)
-    scale = 1 / np.maximum(usual, sizes / _LARGEST)
+    typical = max(float(np.quantile(sizes, 0.9)), sizes.max() * 1e-30, TINY)
+    scale = 1 / np.maximum(typical, sizes / _LARGEST)
     return np.asarray(rows * scale[:, None], dtype="c8" if np.iscomplexobj(rows) else "f4")
 
 
@@ -73,6 +76,6 @@ def _slots(window: Window) -> Ints:
     return slots if slots[-1] < 4 * count else np.arange(count)
 
 
-def widened(rows: Soundings) -> Soundings:
+def double_precision(rows: Soundings) -> Soundings:
     """In double precision, where the squares of any unit's values fit."""
     return rows.astype(complex if np.iscomplexobj(rows) else float)

@@ -1,4 +1,9 @@
-"""The forms that are worth trying on a channel, given what its two radios are seen to add."""
+"""Which normalizations are safe and worth trying on a channel, given the impairments that its radios show.
+
+The mismatch under a normalization is E|a − b|² / E|a|², for Alice's soundings a and Bob's equalized ones b. The
+simplest normalization with about the least mismatch is chosen. If a fixed path dominates, the directions in which its
+phase, gain and delay move it are left out as known to Eve.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -7,6 +12,7 @@ import numpy as np
 
 from proto.arrays import Floats, Ints, Soundings
 from proto.features.coherence import measure_coherence_time
+from proto.features.components import dominant_response, principal_components
 from proto.features.freedom import complex_freedom, power_freedom
 from proto.features.model import Model
 from proto.features.modes import learn_model
@@ -19,29 +25,35 @@ from proto.features.normalization import (
     Stretch,
     as_real,
     equalizer,
+    impairment_derivatives,
     is_one_path,
-    moves,
     phase_aligned,
     real_normalization,
-    strongest,
 )
 from proto.reconcile.quantizer import MAX_MODES
 from proto.settings import Settings
 
-_STEADY_KURTOSIS = 1.45  # E|z|⁴/(E|z|²)² is 2 for Rayleigh fading and 1 for a fixed path
-_SHAPE_TONES = 8  # fewer tones than this cannot tell a slope or a gain from the channel
-SIMPLER_WINS_WITHIN = 1.15  # a form that removes more must be this much better
+_FIXED_PATH_KURTOSIS = 1.45  # E|z|⁴/(E|z|²)² is 2 for Rayleigh fading and 1 for a fixed path
+_MIN_TONES_FOR_SLOPE = 8  # fewer tones than this cannot tell a slope or a gain from the channel
+SIMPLER_WINS_WITHIN = 1.15  # a normalization that removes more must be better by this factor
 
 
 @dataclass(frozen=True, repr=False)
 class Candidate:
+    """A normalization, and the limits on the model that may be learnt under it.
+
+    Attributes:
+        known_to_eve: Directions (n, size) that are left out of the modes.
+        curved: Whether the normalization confines the values to a surface.
+    """
+
     normalization: Normalization
-    known: Floats | None = None
-    most_modes: int = MAX_MODES
+    known_to_eve: Floats | None = None
+    max_modes: int = MAX_MODES
     curved: bool = False
 
     def learn(self, stretches: Sequence[Stretch], stride: int = 1) -> Model | None:
-        model = learn_model(self.normalization, stretches, stride, self.known, self.most_modes)
+        model = learn_model(self.normalization, stretches, stride, self.known_to_eve, self.max_modes)
         return model and replace(model, curved=self.curved)
 
 
@@ -51,51 +63,50 @@ def real_basis(columns: Soundings) -> Floats:
 
 
 def candidates(stretches: Sequence[Stretch], tones: Ints, settings: Settings) -> Iterator[Candidate]:
-    """The forms to try, simplest first."""
+    """The normalizations to try, simplest first."""
     alice = np.concatenate([rows for rows, _ in stretches])
 
-    def bare(name: NormalizationName) -> Candidate:
+    def unrestricted(name: NormalizationName) -> Candidate:
         return Candidate(Normalization.without_reference(name, tones))
 
     if not np.iscomplexobj(alice):
-        candidate = bare(real_normalization(alice))
+        candidate = unrestricted(real_normalization(alice))
         holds_amplitudes = (
             candidate.normalization.is_tone_power and not candidate.normalization.takes_decibels
         )
         if settings.features == "rssi" and holds_amplitudes:
-            candidate = bare("rssi")
+            candidate = unrestricted("rssi")
         yield _within_freedom(candidate, stretches)
     elif settings.features == "rssi" or (settings.features == "amplitude" and len(tones) == 1):
-        yield bare("rssi")
+        yield unrestricted("rssi")
     elif settings.features == "amplitude":
-        yield _within_freedom(bare("power"), stretches)
+        yield _within_freedom(unrestricted("power"), stretches)
     else:
-        found = _complex_candidates(stretches, tones, bare("power" if len(tones) > 1 else "rssi"))
-        yield from found[: 1 if settings.features == "complex" else 2]
+        found = _complex_candidates(stretches, tones, unrestricted("power" if len(tones) > 1 else "rssi"))
+        yield from found[:1] if settings.features == "complex" else found
 
 
 def _complex_candidates(stretches: Sequence[Stretch], tones: Ints, power: Candidate) -> list[Candidate]:
-    """The complex form that removes what these radios add and no more, and amplitudes if they might do better.
+    """The complex normalization that removes what these radios add and no more, and `power` if it might do better.
 
-    Removing more is never a gain: it is not linear, and smears a few degrees of freedom over many modes.
+    Removing more never helps: it is nonlinear, and spreads a few degrees of freedom over many modes.
     """
     alice, bob = (np.concatenate(side) for side in zip(*stretches, strict=True))
     normalization, mismatch = simplest_normalization(alice, bob, tones)
-    _, sizes, shapes = np.linalg.svd(alice, full_matrices=False)
-    along = np.abs(alice @ shapes[0].conj()) ** 2
-    # Several paths do not fade as one, so a shape with echoes in it that keeps its form is fixed too.
-    echoing = (
-        len(sizes) > 1 and sizes[0] ** 2 > DOMINANT * sizes[1] ** 2 and not is_one_path(shapes[0], tones)
-    )
-    if echoing or np.mean(along**2) < _STEADY_KURTOSIS * np.mean(along) ** 2:
-        # A fixed path. Wobble in its phase, gain or delay is no secret, even where both sides see the same.
+    powers, directions = principal_components(alice, "svd")
+    first_power = np.abs(alice @ directions[:, 0]) ** 2  # of each sounding, in the first component
+    # Several paths do not fade as one, so a multipath response that dominates is fixed too.
+    dominates = len(powers) > 1 and powers[0] > DOMINANT * powers[1]
+    fixed_multipath = dominates and not is_one_path(directions[:, 0].conj(), tones)
+    if fixed_multipath or np.mean(first_power**2) < _FIXED_PATH_KURTOSIS * np.mean(first_power) ** 2:
+        # A fixed path. Jitter in its phase, gain or delay is no secret, even where both sides see the same.
         strictest = Normalization.without_reference("phase-gain-slope", tones)
-        if len(tones) >= _SHAPE_TONES and not _candidate(strictest, stretches, True).learn(stretches):
+        if len(tones) >= _MIN_TONES_FOR_SLOPE and not _candidate(strictest, stretches, True).learn(stretches):
             return []
-        wanders = np.linalg.norm(alice.mean(axis=0)) ** 2 < 0.5 * along.mean()
+        phase_wanders = np.linalg.norm(alice.mean(axis=0)) ** 2 < 0.5 * first_power.mean()
         if (
             normalization.is_coherent
-            and wanders
+            and phase_wanders
             and measure_coherence_time(normalization, stretches).half_life < 4
         ):
             normalization = replace(normalization, name="phase")
@@ -108,21 +119,21 @@ def _complex_candidates(stretches: Sequence[Stretch], tones: Ints, power: Candid
 
 
 def _within_freedom(candidate: Candidate, stretches: Sequence[Stretch]) -> Candidate:
-    """A form of power, with no more modes than the paths behind them have degrees of freedom."""
+    """Limit a normalization of power to as many modes as the underlying paths have degrees of freedom."""
     normalization = candidate.normalization
     model = candidate.learn(stretches) if normalization.is_tone_power else None
     if model is None:
         return candidate
     alice, bob = (np.concatenate(side) for side in zip(*stretches, strict=True))
     freedom = power_freedom(normalization.vectors(alice), normalization.vectors(bob), model.modes)
-    if freedom < model.modes and np.iscomplexobj(alice) and len(normalization.tones) >= _SHAPE_TONES:
+    if freedom < model.modes and np.iscomplexobj(alice) and len(normalization.tones) >= _MIN_TONES_FOR_SLOPE:
         freedom = max(freedom, complex_freedom(alice, normalization.tones))
-    return replace(candidate, most_modes=freedom)
+    return replace(candidate, max_modes=freedom)
 
 
 def simplest_normalization(alice: Soundings, bob: Soundings, tones: Ints) -> tuple[Normalization, float]:
-    """The simplest complex form under which the sides agree about as well as under any, and their mismatch."""
-    names = COMPLEX_NORMALIZATIONS if len(tones) >= _SHAPE_TONES else COMPLEX_NORMALIZATIONS[:2]
+    """The simplest complex normalization whose mismatch is about the least, and that mismatch."""
+    names = COMPLEX_NORMALIZATIONS if len(tones) >= _MIN_TONES_FOR_SLOPE else COMPLEX_NORMALIZATIONS[:2]
     choices = [Normalization.without_reference(name, tones) for name in names]
     mismatches = [_mismatch(choice, alice, bob) for choice in choices]
     allowed = SIMPLER_WINS_WITHIN * min(mismatches) * len(tones) / max(len(tones) - 1.5, 0.01)
@@ -130,7 +141,7 @@ def simplest_normalization(alice: Soundings, bob: Soundings, tones: Ints) -> tup
 
 
 def _mismatch(normalization: Normalization, alice: Soundings, bob: Soundings) -> float:
-    """The power of the sides' difference under a form, against Alice's own: 0 if alike, 2 if unrelated."""
+    """E|a − b|² / E|a|² under a normalization: 0 if the sides are identical, 2 if they are uncorrelated."""
     ours = normalization.except_phase(alice)
     theirs = normalization.except_phase(bob * equalizer(normalization, alice, bob))
     difference = ours - (phase_aligned(ours, theirs) if normalization.removes_phase else theirs)
@@ -138,17 +149,23 @@ def _mismatch(normalization: Normalization, alice: Soundings, bob: Soundings) ->
 
 
 def _candidate(normalization: Normalization, stretches: Sequence[Stretch], fixed_path: bool) -> Candidate:
+    """Give a complex normalization its phase reference and its limits."""
     alice = np.concatenate([rows for rows, _ in stretches])
     rows, tones = normalization.except_phase(alice), normalization.tones
-    normalization = replace(normalization, reference=strongest(rows))
+    normalization = replace(normalization, reference=dominant_response(rows))
     if normalization.removes_gain:
         fixed_path = bool(np.mean(np.abs(rows @ normalization.reference.conj()) ** 2) > 0.5 * len(tones))
-    known = None
+    known_to_eve = None
     if fixed_path and len(tones) > 1:
         path = normalization.canonical(alice).mean(axis=0)
-        known = as_real(moves(path, tones)[: 3 if len(tones) >= _SHAPE_TONES else 2])
-    most_modes = MAX_MODES
+        derivatives = impairment_derivatives(path, tones)
+        if len(tones) < _MIN_TONES_FOR_SLOPE:
+            derivatives = derivatives[:2]  # phase and gain only
+        known_to_eve = as_real(derivatives)
+    max_modes = MAX_MODES
     if normalization.removes_slope:
         # Re-centring a sounding smears its paths over more modes than they have degrees of freedom.
-        most_modes = max(2, complex_freedom(alice, tones))
-    return Candidate(normalization, known, most_modes, curved=normalization.removes_gain and not fixed_path)
+        max_modes = max(2, complex_freedom(alice, tones))
+    return Candidate(
+        normalization, known_to_eve, max_modes, curved=normalization.removes_gain and not fixed_path
+    )

@@ -1,4 +1,9 @@
-"""How fast what the two sides share changes from one sounding to the next."""
+"""The coherence time of what the two sides share, from the cross-variogram of their soundings.
+
+    1 − correlation(k) = E[(a[t + k] − a[t])·(b[t + k] − b[t])] / (2·E[a·b])
+
+The two sides' noises are independent, so they drop out of both products.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -21,7 +26,7 @@ class CoherenceTime:
 
 
 def measure_coherence_time(normalization: Normalization, stretches: Sequence[Stretch]) -> CoherenceTime:
-    """Products of one side's changes with the other's leave out the noise of both."""
+    """The lag at which the correlation falls to a half, by linear interpolation; 0 if the sides share nothing."""
     gains = equalizer(normalization, *(np.concatenate(side) for side in zip(*stretches, strict=True)))
     pairs = [
         (normalization.vectors(alice), normalization.vectors(equalized(normalization, bob, gains)))
@@ -30,17 +35,17 @@ def measure_coherence_time(normalization: Normalization, stretches: Sequence[Str
     alice, bob = (rows - rows.mean(axis=0) for rows in map(np.concatenate, zip(*pairs, strict=True)))
     if np.sum(alice * bob) < 0.05 * np.linalg.norm(alice) * np.linalg.norm(bob) + TINY:
         return CoherenceTime()
-    variance = np.sum(alice * bob) / len(alice)
+    covariance = np.sum(alice * bob) / len(alice)
 
-    def change(lag: int) -> float:
+    def variogram(lag: int) -> float:
         """One less the correlation at this lag."""
         count = sum(len(a[lag:]) for a, _ in pairs)
         total = sum(np.sum((a[lag:] - a[:-lag]) * (b[lag:] - b[:-lag])) for a, b in pairs)
-        return float(total / count / variance / 2) if count else 1.0
+        return float(total / count / covariance / 2) if count else 1.0
 
     last_lag, last = 0, 0.0
     for lag in _LAGS:
-        if (now := change(lag)) >= 0.5:
+        if (now := variogram(lag)) >= 0.5:
             half_life = last_lag + (lag - last_lag) * (0.5 - last) / (now - last)
             break
         last_lag, last = lag, now
@@ -50,6 +55,6 @@ def measure_coherence_time(normalization: Normalization, stretches: Sequence[Str
 
 
 def interval(stamps: Ints) -> int:
-    """The usual distance between stamps."""
+    """The median interval between stamps."""
     steps = np.diff(stamps)
     return int(np.median(steps[steps > 0])) if (steps > 0).any() else 1

@@ -1,4 +1,9 @@
-"""The public model of a link, and the rows of values that it makes of soundings."""
+"""The public model of a link, and the rows of values that it makes of soundings.
+
+    values = (mean over the row's soundings of their normalized vectors − mean) · basis
+
+`lengths` is always the number of soundings in each row, shape (rows,).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +15,7 @@ from proto.features.normalization import (
     TINY,
     Normalization,
     as_complex,
-    errors_of,
+    rotation_errors,
     tap_floor,
     turns_between,
     unit_power,
@@ -18,7 +23,7 @@ from proto.features.normalization import (
 from proto.features.subchannel import Subchannel
 
 MAX_STRIDE = 64
-_SHAKES = 6
+_NOISE_DRAWS = 6
 FARTHEST = 1e6  # standard deviations; keeps a wild sounding, or a wild model, from overflowing later sums
 
 
@@ -35,22 +40,22 @@ class Model:
     basis: Floats
     stride: int
     correlation: Floats  # (modes,) between Alice's value and Bob's best estimate of it
-    fresh: Floats  # (modes,) the standard deviation that the last rows leave of a value
+    fresh: Floats  # (modes,) the innovation: a value's standard deviation given the rows before it
     lattice: Floats  # (modes,) the step between the values a mode can take; 0 where it is continuous
     samples: int  # rows that the statistics were estimated from; 0 for the published ones
-    curved: bool = False  # the form confines the values to a surface
+    curved: bool = False  # the normalization confines the values to a surface
     subchannel: Subchannel | None = None  # the part of the channel that this models; None for the whole
     # Only an Alice of wire version 1 or 2 sends these (proto/belief/older).
     filters: Floats | None = None
     spectral: bool = False
 
     def view(self, soundings: Soundings) -> Soundings:
-        """This part of whole soundings. Everything else here takes soundings that have been through it."""
+        """This model's part of whole soundings. Every other function here takes soundings in that view."""
         return soundings if self.subchannel is None else self.subchannel.view(soundings)
 
     @property
     def shared_bits(self) -> Floats:
-        """What the two sides share of each mode in a row, beyond what the last rows predict."""
+        """The sides' mutual information in each mode of a row, given the earlier rows: log₂(fresh / √(1 − ρ²))."""
         return np.asarray((np.log2(self.fresh + TINY) - np.log2(1 - self.correlation**2) / 2).clip(0))
 
     @property
@@ -67,9 +72,11 @@ class Model:
         return np.asarray(np.linalg.qr(self.basis)[0])
 
     def vectors(self, soundings: Soundings, lengths: Ints) -> Floats:
+        """The rows' normalized vectors, shape (rows, size)."""
         return row_vectors(self.normalization, soundings, lengths, aligns=self.filters is None)
 
     def project(self, vectors: Floats) -> Floats:
+        """Vectors (rows, size) as values (rows, modes)."""
         return np.asarray(((vectors - self.mean) @ self.basis).clip(-FARTHEST, FARTHEST))
 
     def strides(self, soundings: int) -> Ints:
@@ -79,22 +86,27 @@ class Model:
 
 @dataclass(frozen=True, repr=False)
 class Features:
-    """One side's view of a block."""
+    """One side's view of a block. What does not apply to its normalization is None.
 
-    values: Floats  # (rows, modes)
-    lengths: Ints  # soundings in each row
-    soundings: Soundings | None = None  # (rows, tones) the rows themselves, if the form turns them
-    turns: Floats | None = (
-        None  # (rows, errors, tones) how noise may then have turned each, as `errors_of` has it
-    )
-    noise: Floats | None = None  # (rows,) in proportion to the noise of the row's soundings, where that shows
-    alignment_variance: Floats | None = (
-        None  # (rows,) how much noise moves a row whose soundings were aligned
-    )
+    Attributes:
+        values: Shape (rows, modes).
+        lengths: Soundings in each row.
+        soundings: The normalized rows (rows, tones), if the phase is removed.
+        turns: The phase errors that noise then causes (rows, errors, tones), as in `rotation_errors`.
+        noise: Proportional to the noise power of each row's soundings, shape (rows,).
+        alignment_variance: The variance that noise gives a row through the alignment of its soundings, shape (rows,).
+    """
+
+    values: Floats
+    lengths: Ints
+    soundings: Soundings | None = None
+    turns: Floats | None = None
+    noise: Floats | None = None
+    alignment_variance: Floats | None = None
 
 
 def row_starts(lengths: Ints, soundings: int) -> Ints:
-    """The last row ends with the last sounding. Any before the first row are left out."""
+    """The index of each row's first sounding. The last row ends with the last sounding, so the first may start late."""
     return np.asarray(soundings - np.cumsum(lengths[::-1])[::-1])
 
 
@@ -111,45 +123,46 @@ def row_vectors(
 ) -> Floats:
     """One vector for each row, shape (rows, size).
 
-    With `aligns`, each sounding of a row is turned to agree with the one before it, and only the
-    average is turned by the form. Wire versions 1 and 2 turn each by the form alone.
+    With `aligns`, each sounding of a row is rotated to match the one before it, and then their average is normalized.
+    Wire versions 1 and 2 normalize each sounding on its own.
     """
     if not (aligns and normalization.removes_phase and len(lengths) and lengths.max() > 1):
         return averaged(normalization.vectors(soundings), lengths)
     rows = normalization.except_phase(soundings[len(soundings) - lengths.sum() :])
-    turns = np.cumsum(turns_between(normalization, np.concatenate([rows[:1], rows[:-1]]), rows), axis=0)
-    turns -= np.repeat(turns[row_starts(lengths, len(rows)) + lengths // 2], lengths, axis=0)
-    rows = rows * np.exp(1j * turns)
+    rotations = np.cumsum(turns_between(normalization, np.concatenate([rows[:1], rows[:-1]]), rows), axis=0)
+    # Each row keeps the phase of its middle sounding.
+    rotations -= np.repeat(rotations[row_starts(lengths, len(rows)) + lengths // 2], lengths, axis=0)
+    rows = rows * np.exp(1j * rotations)
     return normalization.vectors(averaged(rows, lengths))
 
 
 def features_of(model: Model, soundings: Soundings, lengths: Ints | None = None) -> Features:
+    """Project a block's soundings, in rows of `lengths` or else at the model's stride."""
     lengths = model.strides(len(soundings)) if lengths is None else lengths
     vectors = model.vectors(soundings, lengths)
-    rows = turns = alignment_variance = None
+    rows = rotations = alignment_variance = None
     noise = outside_power(model, vectors)
-    if (
-        model.normalization.fixes_complex_power
-    ):  # a fade raises the noise, which shows best in the taps that hold no path
+    if model.normalization.fixes_complex_power:
+        # Scaling up a faded sounding raises its noise, which shows best in the taps that hold no path.
         noise = averaged(tap_floor(unit_power(soundings), model.normalization.tones), lengths)
     if model.normalization.removes_phase:
         rows = as_complex(vectors)
-        turns = errors_of(model.normalization, rows) / np.sqrt(lengths)[:, None, None]
+        rotations = rotation_errors(model.normalization, rows) / np.sqrt(lengths)[:, None, None]
     if model.normalization.removes_slope and len(lengths) and lengths.max() > 1:
         alignment_variance = _alignment_variance(model, soundings, lengths, vectors)
-    return Features(model.project(vectors), lengths, rows, turns, noise, alignment_variance)
+    return Features(model.project(vectors), lengths, rows, rotations, noise, alignment_variance)
 
 
 def _alignment_variance(model: Model, soundings: Soundings, lengths: Ints, vectors: Floats) -> Floats:
-    """How far a second helping of noise moves each row. Aligning a row's soundings can turn on very little."""
-    level = np.sqrt(tap_floor(soundings, model.normalization.tones) / soundings.shape[1] * 4)[:, None]
-    draws = np.random.default_rng(0).standard_normal((_SHAKES, len(soundings), 2 * soundings.shape[1]))
-    moves = [model.vectors(soundings + level * as_complex(draw), lengths) - vectors for draw in draws]
-    return np.asarray(np.mean(np.square(moves), axis=(0, 2)))
+    """A Monte Carlo estimate of how far added noise moves each row. Aligning soundings can be ill-conditioned."""
+    noise_sigma = np.sqrt(tap_floor(soundings, model.normalization.tones) / soundings.shape[1] * 4)[:, None]
+    draws = np.random.default_rng(0).standard_normal((_NOISE_DRAWS, len(soundings), 2 * soundings.shape[1]))
+    changes = [model.vectors(soundings + noise_sigma * as_complex(draw), lengths) - vectors for draw in draws]
+    return np.asarray(np.mean(np.square(changes), axis=(0, 2)))
 
 
 def outside_power(model: Model, vectors: Floats) -> Floats | None:
-    """Of each vector, in each direction that no mode uses. It is mostly noise."""
+    """Each vector's power per dimension outside the modes' span, which is mostly noise; None if they span it all."""
     if (spare := model.normalization.size - model.modes) < 1:
         return None
     vectors = vectors - model.mean

@@ -1,10 +1,15 @@
-"""Learning one model from calibration soundings: the eigenmodes that the two sides share."""
+"""Learning a model from calibration soundings, by the Karhunen-Loève transform.
+
+The modes are the principal components of Alice's rows or, on a slow channel, of their innovations x[t] − r·x[t − 1].
+A mode is kept if its Alice-Bob correlation is significant, and is scaled to unit variance.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from proto.arrays import Floats, Soundings
+from proto.features.components import principal_components
 from proto.features.model import Model, row_vectors
 from proto.features.normalization import (
     TINY,
@@ -17,23 +22,23 @@ from proto.features.normalization import (
 )
 from proto.reconcile.quantizer import MAX_MODES
 
-_MOST_NUMBERS = 100_000  # in the basis, so that a model fits in one frame
+_MAX_BASIS_ENTRIES = 100_000  # so that a model fits in one frame
 _ROUNDING = 1e-6  # of the values; what varies less is the rounding of the stored numbers
 _SIGNIFICANT = 3.3  # standard errors by which a mode's Alice-Bob correlation must differ from zero
-_CONVINCING = 4.5  # the same for the best mode, which is the best of many
+_BEST_SIGNIFICANT = 4.5  # the same for the best mode, which is the best of many
 
 
 def learn_model(
     normalization: Normalization,
     stretches: Sequence[Stretch],
     stride: int = 1,
-    known: Floats | None = None,
-    most_modes: int = MAX_MODES,
+    known_to_eve: Floats | None = None,
+    max_modes: int = MAX_MODES,
     basis: Floats | None = None,
 ) -> Model | None:
-    """The model of one form and stride, or None if no mode is reciprocal.
+    """The model of one normalization and stride, or None if no mode is reciprocal.
 
-    `known` (directions, size) is left out as known to Eve. A given `basis` (size, modes) replaces the
+    `known_to_eve` (directions, size) is left out as known to Eve. A given `basis` (size, modes) replaces the
     eigenmodes, and is used whole.
     """
     gains = equalizer(normalization, *(np.concatenate(side) for side in zip(*stretches, strict=True)))
@@ -43,35 +48,38 @@ def learn_model(
         return None
     mean, bob_mean = np.concatenate(alice).mean(axis=0), np.concatenate(bob).mean(axis=0)
     alice, bob = [rows - mean for rows in alice], [rows - bob_mean for rows in bob]
-    memory = sum(np.sum(s[1:] * s[:-1]) for s in alice) / (sum(np.sum(s[1:] ** 2) for s in alice) + TINY)
-    if normalization.is_coherent and _circular(np.concatenate(_changes(alice, memory))):
-        # Scatter turned by a quarter is as likely as what was measured, which doubles the sample.
-        alice, bob = alice + [_quarter_turn(r) for r in alice], bob + [_quarter_turn(r) for r in bob]
-    theirs, ours = np.concatenate(alice), np.concatenate(bob)
-    samples = len(theirs)
+    autocorrelation = sum(np.sum(s[1:] * s[:-1]) for s in alice) / (
+        sum(np.sum(s[1:] ** 2) for s in alice) + TINY
+    )
+    if normalization.is_coherent and _is_circular(np.concatenate(_innovations(alice, autocorrelation))):
+        # Circular symmetry makes j·h as likely as h, which doubles the sample.
+        alice, bob = alice + [_times_j(r) for r in alice], bob + [_times_j(r) for r in bob]
+    alice_rows, bob_rows = np.concatenate(alice), np.concatenate(bob)
+    samples = len(alice_rows)
     if basis is None:
-        changes, bob_changes = (np.concatenate(_changes(side, memory)) for side in (alice, bob))
+        innovations, bob_innovations = (
+            np.concatenate(_innovations(side, autocorrelation)) for side in (alice, bob)
+        )
         basis = _eigenmodes(
-            changes,
-            known,
-            min(most_modes, 2 * samples // 3, _MOST_NUMBERS // normalization.size),
+            innovations,
+            known_to_eve,
+            min(max_modes, 2 * samples // 3, _MAX_BASIS_ENTRIES // normalization.size),
             float(mean @ mean),
         )
-        reciprocity = _correlation(changes @ basis, bob_changes @ basis)
+        reciprocity = _correlation(innovations @ basis, bob_innovations @ basis)
         basis = basis[:, reciprocity > max(0.25, _SIGNIFICANT / np.sqrt(samples))]
-        if not basis.size or reciprocity.max() < _CONVINCING / np.sqrt(samples):
+        if not basis.size or reciprocity.max() < _BEST_SIGNIFICANT / np.sqrt(samples):
             return None
-    spread = np.sqrt(np.mean((theirs @ basis) ** 2, axis=0))
-    if spread.min() <= _ROUNDING * np.linalg.norm(mean) * np.linalg.norm(basis, axis=0).min() + TINY:
+    sigma = np.sqrt(np.mean((alice_rows @ basis) ** 2, axis=0))
+    if sigma.min() <= _ROUNDING * np.linalg.norm(mean) * np.linalg.norm(basis, axis=0).min() + TINY:
         return None
-    basis = basis / spread
-    lattice = _lattice(theirs @ basis)
+    basis = basis / sigma
+    lattice = _lattice(alice_rows @ basis)
     if normalization.size == 1 and lattice.any():
-        mean = (
-            mean + theirs[np.abs(theirs).argmin()]
-        )  # one of the few values, so that cells can be laid around them
-    correlation = _correlation(theirs @ basis, ours @ basis).clip(0, 1 - 1e-6)
-    fresh = _fresh([rows @ basis for rows in alice])
+        # Centre on one of the discrete values, so that cells can be laid around them.
+        mean = mean + alice_rows[np.abs(alice_rows).argmin()]
+    correlation = _correlation(alice_rows @ basis, bob_rows @ basis).clip(0, 1 - 1e-6)
+    fresh = _innovation_sigma([rows @ basis for rows in alice])
     return Model(normalization, mean, basis, stride, correlation, fresh, lattice, samples)
 
 
@@ -79,17 +87,19 @@ def _rows(normalization: Normalization, soundings: Soundings, stride: int) -> Fl
     return row_vectors(normalization, soundings, np.full(len(soundings) // stride, stride))
 
 
-def _changes(stretches: Sequence[Floats], memory: float) -> Sequence[Floats]:
-    """Each row less what the last predicts. A slow channel shows few independent values, but many changes."""
-    return [s[1:] - min(memory, 1) * s[:-1] for s in stretches] if memory > 0.4 else stretches
+def _innovations(stretches: Sequence[Floats], autocorrelation: float) -> Sequence[Floats]:
+    """On a slow channel, each row less its first-order prediction. It has few independent rows, but many of these."""
+    if autocorrelation > 0.4:
+        return [rows[1:] - min(autocorrelation, 1) * rows[:-1] for rows in stretches]
+    return stretches
 
 
-def _quarter_turn(vectors: Floats) -> Floats:
+def _times_j(vectors: Floats) -> Floats:
     return as_real(1j * as_complex(vectors))
 
 
-def _circular(vectors: Floats) -> bool:
-    """Whether the pseudo-covariance is well below the covariance, as that of scatter is."""
+def _is_circular(vectors: Floats) -> bool:
+    """Whether the pseudo-covariance is well below the covariance, as it is for circularly symmetric fading."""
     rows = as_complex(vectors)
     return bool(np.linalg.norm(rows.T @ rows) < 0.7 * np.linalg.norm(rows.T @ rows.conj()))
 
@@ -99,27 +109,29 @@ def _correlation(first: Floats, second: Floats) -> Floats:
     return np.asarray((first * second).sum(axis=0) / (norms + TINY))
 
 
-def _eigenmodes(vectors: Floats, known: Floats | None, most: int, mean_energy: float) -> Floats:
-    """The strongest directions outside `known`, scaled to give unit variance: shape (size, ≤ most)."""
-    if known is not None:
-        span = np.linalg.qr(known.T)[0]
+def _eigenmodes(vectors: Floats, known_to_eve: Floats | None, most: int, mean_energy: float) -> Floats:
+    """The strongest directions outside `known_to_eve`, scaled to give unit variance: shape (size, ≤ most)."""
+    if known_to_eve is not None:
+        span = np.linalg.qr(known_to_eve.T)[0]
         vectors = vectors - vectors @ span @ span.T
-    _, singular, directions = np.linalg.svd(vectors / np.sqrt(len(vectors)), full_matrices=False)
-    count = min(most, int(np.sum(singular > _ROUNDING * np.sqrt(singular[0] ** 2 + mean_energy) + TINY)))
-    return np.asarray(directions[:count].T / singular[:count])
+    powers, directions = principal_components(vectors / np.sqrt(len(vectors)), "svd")
+    sigma = np.sqrt(powers)
+    count = min(most, int(np.sum(sigma > _ROUNDING * np.sqrt(powers[0] + mean_energy) + TINY)))
+    return np.asarray(directions[:, :count] / sigma[:count])
 
 
-def _fresh(stretches: Sequence[Floats]) -> Floats:
-    """What the last row leaves of each mode's standard deviation, where its memory stands out from chance."""
+def _innovation_sigma(stretches: Sequence[Floats]) -> Floats:
+    """√(1 − r²) for each mode whose lag-one correlation r is significant, and 1 for the others."""
     before, after = (
         np.concatenate([rows[part] for rows in stretches]) for part in (slice(-1), slice(1, None))
     )
     explained = _correlation(before, after) ** 2
-    return np.asarray(np.sqrt(1 - explained * (explained * len(before) > _SIGNIFICANT**2)).clip(1e-6))
+    significant = explained * len(before) > _SIGNIFICANT**2
+    return np.asarray(np.sqrt(1 - np.where(significant, explained, 0)).clip(1e-6))
 
 
 def _lattice(values: Floats) -> Floats:
-    """For each mode that keeps returning to the same few values, the usual step between them."""
+    """For each mode that takes only a few discrete values, the step between them; 0 for the others."""
     steps = np.zeros(values.shape[1])
     for mode, column in enumerate(values.T):
         distinct = np.unique(column.round(5))

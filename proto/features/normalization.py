@@ -1,4 +1,11 @@
-"""The ways to take a radio's own gain, phase and timing out of a sounding. Each looks at one side only."""
+"""Normalizations: the ways to remove a radio's own gain, phase and timing error from a sounding.
+
+A radio measures g·exp(jφ)·exp(−j2πfτ)·h(f) on the tone at frequency f, with a new gain g, phase φ and timing error τ in
+each packet. A normalization estimates some of the three from that sounding alone, and divides them out. The equalizer
+then removes the fixed difference between the two radios' frequency responses.
+
+`rows` are soundings of shape (soundings, tones), and `tones` are the tones' numbers.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -16,12 +23,11 @@ COMPLEX_NORMALIZATIONS: tuple[NormalizationName, ...] = (
     "phase-gain",
     "phase-gain-slope",
 )
-Stretch = tuple[
-    Soundings, Soundings
-]  # consecutive paired calibration soundings: Alice's, then the other side's
-TINY = 1e-150
-DOMINANT = 4.0  # one shape dominates the soundings if it has this many times the power of the next
-_ONE_PATH = 0.7  # of a shape's power at a single delay
+# Consecutive paired calibration soundings: Alice's, then the other side's.
+Stretch = tuple[Soundings, Soundings]
+TINY = 1e-150  # keeps a division or a logarithm finite
+DOMINANT = 4.0  # the first principal component dominates if it has this many times the power of the second
+_ONE_PATH = 0.7  # share of a frequency response's power that lies at a single delay
 
 MEANINGS: dict[NormalizationName, str] = {
     "coherent": "complex values as measured",
@@ -36,11 +42,12 @@ MEANINGS: dict[NormalizationName, str] = {
 
 
 def unit_power(rows: Soundings) -> Soundings:
+    """Each row scaled to a mean power of 1."""
     return np.asarray(rows / np.sqrt(np.mean(np.abs(rows) ** 2, axis=1, keepdims=True) + TINY))
 
 
-def _neighbours(tones: Ints) -> tuple[int, Ints]:
-    """The usual gap between tones, and the first of each pair that is so far apart."""
+def _adjacent_tones(tones: Ints) -> tuple[int, Ints]:
+    """The commonest spacing of the tones, and the index of the lower tone of each pair with that spacing."""
     gaps = np.diff(tones)
     sizes, counts = np.unique(gaps, return_counts=True)
     gap = int(sizes[counts.argmax()])
@@ -48,10 +55,10 @@ def _neighbours(tones: Ints) -> tuple[int, Ints]:
 
 
 def without_slope(rows: Soundings, tones: Ints) -> Soundings:
-    """Shift each sounding so that its mean delay is zero."""
-    gap, first = _neighbours(tones)
-    turn = np.angle((rows[:, 1:] * rows[:, :-1].conj())[:, first].sum(axis=1))
-    return np.asarray(rows * np.exp(-1j * np.outer(turn / gap, tones - tones.mean())))
+    """Remove each sounding's linear phase, estimated as arg Σ h[k + 1]·h*[k]. Its mean delay is then zero."""
+    gap, lower = _adjacent_tones(tones)
+    phase_step = np.angle((rows[:, 1:] * rows[:, :-1].conj())[:, lower].sum(axis=1))
+    return np.asarray(rows * np.exp(-1j * np.outer(phase_step / gap, tones - tones.mean())))
 
 
 def as_real(rows: Soundings) -> Floats:
@@ -59,53 +66,49 @@ def as_real(rows: Soundings) -> Floats:
     return np.concatenate([rows.real, rows.imag], axis=-1)
 
 
-def moves(rows: Soundings, tones: Ints) -> Soundings:
-    """How soundings (..., tones) change with a radio's phase, its gain and its timing: shape (3, ..., tones)."""
+def impairment_derivatives(rows: Soundings, tones: Ints) -> Soundings:
+    """The derivatives of soundings (..., tones) by a radio's phase, gain and timing: shape (3, ..., tones)."""
     return np.stack([1j * rows, rows, 1j * (tones - tones.mean()) / (tones.std() + TINY) * rows])
 
 
 def as_complex(vectors: Floats) -> Soundings:
+    """The inverse of `as_real`."""
     real, imaginary = np.split(vectors, 2, axis=-1)
     return np.asarray(real + 1j * imaginary)
 
 
-def strongest(rows: Soundings) -> Soundings:
-    """The unit vector, shape (tones,), along which the soundings have the most power."""
-    if len(rows) < rows.shape[1]:
-        return np.asarray(np.linalg.svd(rows, full_matrices=False)[2][0])
-    return np.asarray(np.linalg.eigh(rows.T @ rows.conj())[1][:, -1])
-
-
 def noise_edge(powers: Floats, shape: tuple[int, ...]) -> float:
-    """The most that noise reaches among the eigenvalues `powers` of a sample of this shape, if a quarter are noise.
+    """The largest eigenvalue that noise gives a sample of this `shape`, if a quarter of its `powers` are noise.
 
-    The ratio of the edge to the lower quartile is close to that of Marchenko and Pastur's law.
+    It is the upper edge of the Marchenko-Pastur distribution, from an approximate ratio to the lower quartile.
     """
     aspect = np.sqrt(min(shape) / max(shape))
     return float(np.quantile(powers, 0.25) * ((1 + aspect) / (1 - 0.55 * aspect)) ** 2)
 
 
 def tap_floor(rows: Soundings, tones: Ints) -> Floats:
-    """The median power of each complex sounding's taps, which is its noise if the paths fill under half of them."""
+    """Each complex sounding's noise floor: the 40th percentile of its taps' power. Paths must fill under half."""
     # Windowed between the gaps in the tones, or the paths would leak into every tap.
-    runs = np.split(rows, np.flatnonzero(np.diff(tones) > _neighbours(tones)[0]) + 1, axis=1)
+    runs = np.split(rows, np.flatnonzero(np.diff(tones) > _adjacent_tones(tones)[0]) + 1, axis=1)
     taps = np.hstack([np.fft.fft(run * np.blackman(run.shape[1] + 2)[1:-1]) for run in runs])
     return np.asarray(np.quantile(np.abs(taps) ** 2, 0.4, axis=1))
 
 
-def is_one_path(shape: Soundings, tones: Ints) -> bool:
-    """Whether a unit vector of shape (tones,) is about what a single path gives."""
-    places = (tones - tones.min()) // max(1, np.gcd.reduce(np.diff(tones)))
-    size = 1 << min(16, (4 * int(places.max())).bit_length())
+def is_one_path(response: Soundings, tones: Ints) -> bool:
+    """Whether a frequency response of unit norm, shape (tones,), has most of its power at one delay."""
+    bins = (tones - tones.min()) // max(1, np.gcd.reduce(np.diff(tones)))
+    size = 1 << min(16, (4 * int(bins.max())).bit_length())
     grid = np.zeros(size, dtype=complex)
-    np.add.at(grid, places % size, shape)
+    np.add.at(grid, bins % size, response)
     return bool(np.max(np.abs(np.fft.fft(grid)) ** 2) > _ONE_PATH * len(tones))
 
 
 def real_normalization(rows: Soundings) -> NormalizationName:
-    """What real soundings hold. Decibels are told from signed values by being negative or skewed to fades."""
-    if rows.shape[1] == 1 or rows.min() >= 0:
-        return "plain" if rows.shape[1] == 1 else "power"
+    """Guess what real soundings hold. Levels in dB are all negative, or skewed downward by fades."""
+    if rows.shape[1] == 1:
+        return "plain"
+    if rows.min() >= 0:
+        return "power"
     change = rows - rows.mean(axis=0)
     skewed = np.mean(change**3) < -0.4 * np.mean(change**2) ** 1.5
     return "decibels" if (skewed or rows.max() <= 0) and np.ptp(rows) < 200 else "plain"
@@ -122,7 +125,7 @@ class Normalization:
 
     Attributes:
         tones: The number of each tone.
-        reference: If the phase is removed, the unit vector (tones,) whose phase is turned to zero.
+        reference: If the phase is removed, the unit vector (tones,) on which each sounding's projection is made real.
     """
 
     name: NormalizationName
@@ -160,7 +163,7 @@ class Normalization:
 
     @property
     def takes_decibels(self) -> bool:
-        """The soundings are levels in dB, which are turned into power."""
+        """The soundings are levels in dB, which are converted to power."""
         return self.name == "decibels"
 
     @property
@@ -222,82 +225,90 @@ class Normalization:
         return np.asarray(rows.real) if self.is_plain else as_real(rows)
 
 
-def errors_of(normalization: Normalization, rows: Soundings) -> Floats:
-    """Noise misleads a form about each sounding's phase and timing, and so turns all of its tones together.
+def rotation_errors(normalization: Normalization, rows: Soundings) -> Floats:
+    """The phase errors that noise causes in the normalization's estimates of phase and, if removed, of timing.
 
-    For canonical `rows`, and noise of unit variance in each real part, gives the standard deviation of the turn of
-    each tone for each of those errors: shape (soundings, errors, tones).
+    For canonical `rows` and noise of unit variance in each real part, gives each error's standard deviation on each
+    tone, in radians: shape (soundings, errors, tones).
     """
-    anchor = np.abs(rows @ normalization.reference.conj())[:, None] + TINY
-    turns = [np.ones(len(normalization.tones)) / anchor]
+    projection = np.abs(rows @ normalization.reference.conj())[:, None] + TINY
+    rotations = [np.ones(len(normalization.tones)) / projection]
     if normalization.removes_slope:
-        gap, first = _neighbours(normalization.tones)
+        gap, lower = _adjacent_tones(normalization.tones)
         gradient = np.zeros_like(rows)
-        gradient[:, first + 1] += rows[:, first]
-        gradient[:, first] -= rows[:, first + 1]
-        size = np.linalg.norm(gradient, axis=1) / (
-            np.abs(np.vecdot(rows[:, first], rows[:, first + 1])) + TINY
+        gradient[:, lower + 1] += rows[:, lower]
+        gradient[:, lower] -= rows[:, lower + 1]
+        slope_error = np.linalg.norm(gradient, axis=1) / (
+            np.abs(np.vecdot(rows[:, lower], rows[:, lower + 1])) + TINY
         )
         ramp = (normalization.tones - normalization.tones.mean()) / gap
-        # A shift turns the reference too, and the form turns that back.
-        turns.append(
-            size[:, None] * (ramp - ((rows * ramp) @ normalization.reference.conj()).real[:, None] / anchor)
+        # A shift in delay also rotates the projection on the reference, which the normalization rotates back.
+        rotations.append(
+            slope_error[:, None]
+            * (ramp - ((rows * ramp) @ normalization.reference.conj()).real[:, None] / projection)
         )
-    return np.stack(turns, axis=1)
+    return np.stack(rotations, axis=1)
 
 
 def fixed_by(normalization: Normalization, rows: Soundings) -> list[Floats]:
-    """What a form that removes a gain holds constant in complex `rows`: their power, and perhaps their mean delay."""
+    """What a gain-removing normalization holds constant in complex `rows`: power, and perhaps the phase slope."""
     if not normalization.removes_slope:
         return [np.vecdot(rows, rows).real]
-    first = _neighbours(normalization.tones)[1]
-    return [np.vecdot(rows, rows).real, np.vecdot(rows[:, first], rows[:, first + 1]).imag]
+    lower = _adjacent_tones(normalization.tones)[1]
+    return [np.vecdot(rows, rows).real, np.vecdot(rows[:, lower], rows[:, lower + 1]).imag]
 
 
 def phase_aligned(first: Soundings, second: Soundings) -> Soundings:
-    """`second`, with each sounding turned to agree best with `first`."""
+    """`second`, with each sounding rotated by the common phase that best matches it to `first`."""
     return np.asarray(second * np.exp(1j * np.angle((first * second.conj()).sum(axis=1)))[:, None])
 
 
 def turns_between(normalization: Normalization, first: Soundings, second: Soundings) -> Floats:
-    """The turn of each tone that makes each of `second` agree best with `first`: a phase, and perhaps a shift."""
-    products, turns = first * second.conj(), np.zeros(first.shape)
+    """The phase rotations, in radians (soundings, tones), that best match each sounding of `second` to `first`.
+
+    They are a common phase and, if the normalization removes the slope, a linear one.
+    """
+    products, rotations = first * second.conj(), np.zeros(first.shape)
     weights = np.abs(products) + TINY
     ramps = normalization.tones - (weights @ normalization.tones / weights.sum(axis=1))[:, None]
-    if (
-        normalization.removes_slope
-    ):  # a rough shift first, which cannot fall into the wrong one of several fits
-        gap, lower = _neighbours(normalization.tones)
-        turns += np.angle(np.vecdot(products[:, lower], products[:, lower + 1]))[:, None] / gap * ramps
-    turns += np.angle(np.sum(products * np.exp(-1j * turns), axis=1))[:, None]
-    for _ in range(4 if normalization.removes_slope else 0):  # Gauss and Newton
-        left = products * np.exp(-1j * turns)
-        shifts = np.vecdot(left.imag, ramps) / (np.vecdot(weights, ramps**2) + TINY)
-        turns += np.angle(left.sum(axis=1))[:, None] + shifts[:, None] * ramps
-    return turns
+    if normalization.removes_slope:  # a coarse slope first, which has no local optima
+        gap, lower = _adjacent_tones(normalization.tones)
+        rotations += np.angle(np.vecdot(products[:, lower], products[:, lower + 1]))[:, None] / gap * ramps
+    rotations += np.angle(np.sum(products * np.exp(-1j * rotations), axis=1))[:, None]
+    if normalization.removes_slope:
+        for _ in range(4):  # Gauss-Newton steps
+            residuals = products * np.exp(-1j * rotations)
+            slopes = np.vecdot(residuals.imag, ramps) / (np.vecdot(weights, ramps**2) + TINY)
+            rotations += np.angle(residuals.sum(axis=1))[:, None] + slopes[:, None] * ramps
+    return rotations
 
 
 def equalized(normalization: Normalization, own: Soundings, gains: Soundings) -> Soundings:
-    """Soundings with the `gains` of `equalizer`, which add to levels in dB."""
+    """Apply the `gains` of `equalizer` to a radio's soundings."""
     return np.asarray(
         own + 20 * np.log10(np.abs(gains) + TINY) if normalization.takes_decibels else own * gains
     )
 
 
 def equalizer(normalization: Normalization, alice: Soundings, own: Soundings) -> Soundings:
-    """The gain of each tone, shape (tones,), that makes this radio's soundings look like Alice's."""
+    """The gain of each tone, shape (tones,), that matches this radio's soundings to Alice's.
+
+    The least-squares gains Σ a·b* / Σ |b|² are shrunk toward their mean, and then scaled to give Alice's power.
+    """
     if normalization.is_total_power or normalization.is_plain:
         return np.ones(len(normalization.tones))
     alice, own = normalization.except_phase(alice), normalization.except_phase(own)
     if normalization.removes_phase:
+        # A rank-one fit separates each packet's phase from the fixed response.
         products = alice * own.conj()
-        shape = np.linalg.svd(products / np.sqrt(np.abs(products) + TINY), full_matrices=False)[2][0]
-        own = own * np.exp(1j * np.angle(products @ (shape.conj() * shape.sum())))[:, None]
+        response = np.linalg.svd(products / np.sqrt(np.abs(products) + TINY), full_matrices=False)[2][0]
+        own = own * np.exp(1j * np.angle(products @ (response.conj() * response.sum())))[:, None]
     power = np.sum(np.abs(own) ** 2, axis=0) + TINY
     gains = np.sum(alice * own.conj(), axis=0) / power
     common = np.sum(gains * power) / power.sum()
     # Differences between tones are kept only as far as they stand out from their own estimation error.
     error = np.mean(np.abs(alice - gains * own) ** 2) * len(own) / max(len(own) - 1, 1)
-    seen = np.mean(np.abs(gains - common) ** 2 * power)
-    gains = common + (gains - common) * (1 - error / seen if seen > 1.6 * error else 0)
+    dispersion = np.mean(np.abs(gains - common) ** 2 * power)
+    shrinkage = 1 - error / dispersion if dispersion > 1.6 * error else 0
+    gains = common + (gains - common) * shrinkage
     return np.asarray(gains * np.sqrt(np.sum(np.abs(alice) ** 2) / (np.abs(gains) ** 2 @ power + TINY)))

@@ -16,11 +16,13 @@ MAX_BAND_MODES = 16
 
 
 def columns_of(tones: Ints, receive: int, transmit: int) -> Ints:
+    """The column numbers of these tones on every pair of `receive` × `transmit` antennas."""
     pairs = MAX_ANTENNAS * np.arange(receive)[:, None] + np.arange(transmit)
     return np.asarray(PAIR_STEP * pairs.reshape(-1, 1) + tones).ravel()
 
 
 def pair_of(columns: Ints) -> Ints:
+    """Each column's antenna pair, as MAX_ANTENNAS·receive + transmit."""
     return np.asarray((columns + PAIR_STEP // 2) // PAIR_STEP)
 
 
@@ -57,6 +59,7 @@ class Subchannel:
     band: Soundings | None = None
 
     def view(self, soundings: Soundings) -> Soundings:
+        """This part of `soundings` (soundings, columns): shape (soundings, tones or width)."""
         pairs = soundings.reshape(len(soundings), len(self.stream), soundings.shape[1] // len(self.stream))
         used = np.flatnonzero(self.stream)
         rows = pairs[:, used[0]] if len(used) == 1 else self.stream.astype(soundings.dtype) @ pairs
@@ -64,9 +67,12 @@ class Subchannel:
 
 
 def by_delay(unit: Soundings, tones: Ints) -> Soundings:
-    """The unitary mix that confines each of the orthonormal columns of `unit` (tones, modes) in delay, in order."""
+    """The unitary matrix that localizes the orthonormal columns of `unit` (tones, modes) in delay, in order of delay.
+
+    A path is an eigenvector of the shift by one tone, as in ESPRIT. So that shift is diagonalized within their span.
+    """
     gaps = np.diff(tones)
-    next_to = gaps == gaps.min()
-    shift = unit[:-1][next_to].conj().T @ unit[1:][next_to]
+    adjacent = gaps == gaps.min()
+    shift = unit[:-1][adjacent].conj().T @ unit[1:][adjacent]
     shift = shift * np.exp(-1j * np.angle(np.trace(shift)))
     return np.asarray(np.linalg.eigh((shift - shift.conj().T) / 2j)[1])

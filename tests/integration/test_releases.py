@@ -8,7 +8,6 @@ from tests.harness import PEER
 from tests.release import tours
 from tests.release.checkout import COMMITS, need_release
 
-
 pytestmark = pytest.mark.long
 
 
