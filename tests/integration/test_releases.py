@@ -6,7 +6,7 @@ import pytest
 from tests import channels
 from tests.harness import PEER
 from tests.release import tours
-from tests.release.checkout import COMMITS, need_release
+from tests.release.checkout import COMMITS, FIRST_WITH_MODEM, need_release
 
 pytestmark = pytest.mark.long
 
@@ -35,9 +35,24 @@ def test_one_upgraded_side_keeps_keying_on_the_reference_channel(lab, release, u
 
 
 @pytest.mark.parametrize("upgraded", ["alice", "bob"])
-def test_one_upgraded_side_keys_a_slow_channel_and_several_antennas_with_release_2(lab, upgraded):
+@pytest.mark.parametrize("release", [release for release in COMMITS if release >= FIRST_WITH_MODEM])
+def test_one_upgraded_side_keeps_keying_through_the_modem(lab, release, upgraded):
+    """The air is Alice's release, so each release's modem meets the other's air."""
+    options = {upgraded: {}, PEER[upgraded]: need_release(release)}
+    lab.broker()
+    lab.start("radio", "--modem", "--listen", lab.air, "--speed", "max", **options["alice"])
+    daemons = [lab.daemon(role, "--keys", 3, "--model", "learn", **options[role]) for role in PEER]
+    assert [daemon.wait() for daemon in daemons] == [0, 0], [daemon.errors for daemon in daemons]
+    assert held(lab.folder / "alice") == held(lab.folder / "bob")
+    listed = tours.run("keys", "list", "--state-dir", lab.folder / upgraded)
+    assert len(listed) >= 3 and all(key["secret_pilots"] for key in listed)
+
+
+@pytest.mark.parametrize("upgraded", ["alice", "bob"])
+@pytest.mark.parametrize("release", [release for release in COMMITS if release >= 2])
+def test_one_upgraded_side_keys_a_slow_channel_and_several_antennas(lab, release, upgraded):
     """As two links of one daemon, since starting a process costs more than either."""
-    options, rng = {upgraded: {}, PEER[upgraded]: need_release(2)}, np.random.default_rng(0)
+    options, rng = {upgraded: {}, PEER[upgraded]: need_release(release)}, np.random.default_rng(0)
     cases = {"slow": channels.oversampled_doppler(rng, 900), "antennas": channels.antenna_pairs(rng, 160)}
     lab.broker().ready()
     daemons = {}

@@ -6,7 +6,9 @@ import tarfile
 import tempfile
 from pathlib import Path
 
-COMMITS = {1: "ed78482", 2: "1f85570"}  # by release, which is also the highest wire version that it speaks
+# By release, which is also the highest wire version that it speaks.
+COMMITS = {1: "ed78482", 2: "1f85570", 3: "0341843"}
+FIRST_WITH_MODEM = 3
 ROOT = Path(__file__).resolve().parents[2]
 
 

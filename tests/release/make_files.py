@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from tests.processes import Lab, Process, until
-from tests.release import surface, tours
+from tests.release import radio, surface, tours
 from tests.release.checkout import as_release
 from tests.release.tours import PSK
 
@@ -119,6 +119,7 @@ def save(promises):
 def main():
     FILES.mkdir()
     promises = json.loads(subprocess.check_output([sys.executable, surface.__file__], **OLD))
+    subprocess.run([sys.executable, radio.__file__, FILES / "radio.npz"], check=True, **OLD)
     with new_lab() as lab:
         promises |= states(lab) | stored(lab.folder)
     save(promises)

@@ -17,7 +17,10 @@ DOCUMENTED = {
     "alice_bob.compare": None,
     "proto.paper": ["coset_index", "PaperCode"],
     "sim_radio.capacity": None,
+    "sim_radio.modem.frame": ["modulate"],
+    "sim_radio.modem.receiver": ["Detector", "Receiver"],
     "sim_radio.reduced": None,
+    "sim_radio.streams": ["simulate_streams"],
     "sim_radio.station": ["MAX_OUTSTANDING", "Station", "StationRefused"],
 }
 # Users are handed these and never make them.

@@ -99,6 +99,14 @@ def offline(folder, release, run=run):
         ["status", "--state-dir", folder / "alice"],
         *(["keys", action, "--state-dir", folder / "alice"] for action in ("list", "export", "take")),
     ]
+    if release >= 3:
+        uses += [
+            ["capacity", "--eve-transmits-db", -10],
+            ["simulate", "--iq", "--soundings", 70, "--seed", 1, "--out", folder / "iq"],
+            ["inspect", folder / "iq" / "alice.sigmf-meta"],
+            ["compare", alice, bob, "--method", "mean", "--tune", "--out", folder / "tuned"],
+            ["keys", "discard", "--radio-only", "--state-dir", folder / "alice"],
+        ]
     found = set()
     for words in uses:
         found |= printed(" ".join(words[: 1 + (words[0] == "keys")]), run(*words))
