@@ -3,7 +3,7 @@
 import functools
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, ParamSpec, TextIO, TypeVar, Unpack
 
@@ -18,7 +18,7 @@ from alice_bob.recordings import Recording, from_array
 from alice_bob.recordings.to_queue import queue_of
 from proto.entropy.eve_recording import EveRecording
 from proto.eve.scoring import Scorer
-from proto.eve.wiretap import Wiretap
+from proto.eve.wiretap import Heard, Wiretap
 from proto.session.alice import Alice
 from proto.session.bob import Bob
 from proto.session.events import BlockDone, Finished, Output, Send
@@ -127,10 +127,46 @@ def distill_recordings(
     return replace(result, reason=summary["reason"], summary=summary)
 
 
-def recorded_side(role: Role, recording: Recording, settings: Settings) -> Side:
-    return Side(
-        role, _LINK, settings, queue_of(recording, mirrored=role == "bob"), os.urandom, reference_channel()
-    )
+class InMemoryRun:
+    """Alice and Bob, each on a recording. Iterate over it once to run them; the attributes follow the run.
+
+    It yields each output with its side's role and, for a frame that is sent, what Eve's wiretap reads of it.
+    `listener` is Eve's recording, if Alice is to charge it.
+
+    Attributes:
+        keys: Each side's key material.
+        totals: Those of Alice's blocks.
+        reason: Why Alice finished.
+    """
+
+    def __init__(
+        self, alice: Recording, bob: Recording, settings: Settings, listener: EveRecording | None = None
+    ) -> None:
+        alice_side = _recorded_side("alice", alice, settings)
+        alice_side.listener = listener
+        self.alice, self.bob = Alice(alice_side, 0.0), Bob(_recorded_side("bob", bob, settings), 0.0)
+        self.wiretap = Wiretap()
+        self.keys = {"alice": bytearray(), "bob": bytearray()}
+        self.totals = Totals()
+        self.reason = ""
+
+    def __iter__(self) -> Iterator[tuple[Role, Output, Heard | None]]:
+        for role, output in converse(self.alice, self.bob):
+            heard = None
+            if isinstance(output, Send):
+                heard = self.wiretap.hear(role, output.frame)
+            elif isinstance(output, BlockDone):
+                self.keys[role] += output.material
+                if role == "alice":
+                    self.totals.add(output)
+            elif isinstance(output, Finished) and role == "alice":
+                self.reason = output.reason
+            yield role, output, heard
+
+
+def _recorded_side(role: Role, recording: Recording, settings: Settings) -> Side:
+    queue = queue_of(recording, mirrored=role == "bob")
+    return Side(role, _LINK, settings, queue, os.urandom, reference_channel())
 
 
 def _run(
@@ -142,36 +178,25 @@ def _run(
     log: TextIO | None,
     listener: EveRecording | None = None,
 ) -> Distillation:
-    first, second = recorded_side("alice", alice, settings), recorded_side("bob", bob, settings)
-    first.listener = listener
-    keys = {"alice": bytearray(), "bob": bytearray()}
-    totals, wiretap, reason = Totals(), Wiretap(), ""
-    for role, output in converse(Alice(first, 0.0), Bob(second, 0.0)):
-        if isinstance(output, Send):
-            heard = wiretap.hear(role, output.frame)
-            if log is not None:
-                traffic.write_line(log, time.time(), traffic.topic(_LINK, role), output.frame, heard)
-            if scorer is not None and heard is not None:
-                scorer.hear(heard)
-        elif isinstance(output, BlockDone):
-            keys[role] += output.material
+    run = InMemoryRun(alice, bob, settings, listener)
+    for role, output, heard in run:
+        if log is not None and isinstance(output, Send):
+            traffic.write_line(log, time.time(), traffic.topic(_LINK, role), output.frame, heard)
+        if scorer is not None and heard is not None:
+            scorer.hear(heard)
         if role == "alice":
             watch(output)
             if scorer is not None:
                 scorer.see(output)
-            if isinstance(output, BlockDone):
-                totals.add(output)
-            elif isinstance(output, Finished) and not totals.key_bits:
-                reason = output.reason
-    tally = first.tally
+    tally, key_bits = run.alice.side.tally, run.totals.key_bits
+    reason = "" if key_bits else run.reason
     summary = {
         **vars(tally),
-        **totals.record(),
-        "bits_per_sounding": totals.key_bits / max(tally.soundings, 1),
-        "eve_disclosed_bits": wiretap.disclosed_bits,
+        **run.totals.record(),
+        "bits_per_sounding": key_bits / max(tally.soundings, 1),
+        "eve_disclosed_bits": run.wiretap.disclosed_bits,
         "eve_correlation": settings.eve_correlation,
         "reason": reason,
     }
-    return Distillation(
-        bytes(keys["alice"]), bytes(keys["bob"]), totals.key_bits, tally.soundings, reason, summary
-    )
+    alice_key, bob_key = bytes(run.keys["alice"]), bytes(run.keys["bob"])
+    return Distillation(alice_key, bob_key, key_bits, tally.soundings, reason, summary)

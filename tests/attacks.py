@@ -4,16 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from alice_bob.distillation import recorded_side
+from alice_bob.distillation import InMemoryRun
 from alice_bob.recordings import from_array
 from alice_bob.recordings.to_queue import queue_of
 from proto.eve.attack import Attack
-from proto.eve.wiretap import Wiretap
 from proto.generators import finish
-from proto.session.alice import Alice
-from proto.session.bob import Bob
-from proto.session.events import BlockDone, Finished, Send
-from proto.session.in_memory import converse
+from proto.session.events import BlockDone
 from proto.settings import Settings
 from proto.wire import messages as m
 
@@ -32,22 +28,18 @@ class Run:
 
 
 def run(case, secret_pilots=False, **settings):
-    alice, bob = (
-        recorded_side(role, replace(from_array(rows), secret_pilots=secret_pilots), Settings(**settings))
-        for role, rows in (("alice", case.alice), ("bob", case.bob))
-    )
-    wiretap, heard, blocks, public, reason = Wiretap(), [], {"alice": [], "bob": []}, [], ""
-    for role, output in converse(Alice(alice, 0.0), Bob(bob, 0.0)):
-        if isinstance(output, Send) and (each := wiretap.hear(role, output.frame)) and each.in_run:
+    alice, bob = (replace(from_array(rows), secret_pilots=secret_pilots) for rows in (case.alice, case.bob))
+    session = InMemoryRun(alice, bob, Settings(**settings))
+    heard, blocks, public = [], {"alice": [], "bob": []}, []
+    for role, output, each in session:
+        if each and each.in_run:
             heard.append(each)
             if role == "alice" and isinstance(each.message, m.Calibrate | m.Probe):
                 stamps = each.message.stamps
                 public += m.from_steps(stamps["row"] if isinstance(stamps, dict) else stamps).tolist()
         elif isinstance(output, BlockDone):
             blocks[role].append(output)
-        elif isinstance(output, Finished) and role == "alice":
-            reason = output.reason
-    return Run(heard, blocks["alice"], blocks["bob"], np.array(public), reason)
+    return Run(heard, blocks["alice"], blocks["bob"], np.array(public), session.reason)
 
 
 def broken(made, recording=None, most=3):

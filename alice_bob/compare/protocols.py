@@ -2,22 +2,17 @@
 
 import numpy as np
 
-from alice_bob.common.summary import Totals
 from alice_bob.compare.quantizers import gray_bits
 from alice_bob.compare.result import Result, differing
-from alice_bob.distillation import distill_recordings, recorded_side
+from alice_bob.distillation import InMemoryRun, distill_recordings
 from alice_bob.recordings import Recording
 from alice_bob.recordings.to_queue import queue_of
 from proto.arrays import Bits
 from proto.belief.follower import Opened
 from proto.entropy.eve_recording import EveRecording
 from proto.eve.attack import Attack
-from proto.eve.wiretap import Wiretap
 from proto.generators import finish
-from proto.session.alice import Alice
-from proto.session.bob import Bob
-from proto.session.events import BlockDone, Finished, Offered, Send
-from proto.session.in_memory import converse
+from proto.session.events import BlockDone, Offered, Send
 from proto.settings import Settings
 
 
@@ -31,33 +26,32 @@ def run(
     name: str, settings: Settings, alice: Recording, bob: Recording, eve: Recording | None, soundings: int
 ) -> Result:
     summary = {} if eve is None else distill_recordings(alice, bob, eve, settings).summary
-    first = recorded_side("alice", alice, settings)
-    first.listener = EveRecording(queue_of(alice), queue_of(eve, mirrored=True)) if eve else None
-    second = Bob(recorded_side("bob", bob, settings), 0.0)
-    attack, wiretap, totals, reason = eve and Attack(queue_of(eve, mirrored=True)), Wiretap(), Totals(), ""
-    none: Bits = np.zeros(0, np.uint8)
-    blocks: list[tuple[Bits, Bits, Bits]] = [(none, none, none)]  # Alice's bits, and Bob's before and after
-    overheard: list[tuple[Bits, Bits]] = [(none, none)]  # hers and Eve's
-    offered, ours, theirs = None, none, none
-    for role, output in converse(Alice(first, 0.0), second):
+    listener = attack = None
+    if eve is not None:
+        listener = EveRecording(queue_of(alice), queue_of(eve, mirrored=True))
+        attack = Attack(queue_of(eve, mirrored=True))
+    session = InMemoryRun(alice, bob, settings, listener)
+    empty: Bits = np.zeros(0, np.uint8)
+    blocks = [(empty, empty, empty)]  # Alice's bits, and Bob's before and after reconciliation
+    attacked_blocks = [(empty, empty)]  # Alice's bits and Eve's
+    offered, alice_bits, bob_bits = None, empty, empty
+    for role, output, heard in session:
         if isinstance(output, Offered):
             offered = output
         elif isinstance(output, Send):
-            if offered and role == "bob" and (opened := second.opened):
-                ours = gray_bits(offered.symbols, opened.block.quantizer.depths).ravel()
-                theirs, offered = _best_guess(opened), None
-            heard = attack and wiretap.hear(role, output.frame)
+            if offered and role == "bob" and (opened := session.bob.opened):
+                alice_bits = gray_bits(offered.symbols, opened.block.quantizer.depths).ravel()
+                bob_bits, offered = _best_guess(opened), None
             if attack and heard and (guess := finish(attack.follow(heard))):
-                hers = _best_guess(guess.opened)
-                overheard += [(ours, hers)] if len(hers) == len(ours) else []
+                eve_bits = _best_guess(guess.opened)
+                if len(eve_bits) == len(alice_bits):
+                    attacked_blocks.append((alice_bits, eve_bits))
         elif role == "alice" and isinstance(output, BlockDone):
-            totals.add(output)
-            blocks.append((ours, theirs, theirs if output.failed else ours))
-            offered, ours, theirs = None, none, none
-        elif role == "alice" and isinstance(output, Finished):
-            reason = output.reason
+            blocks.append((alice_bits, bob_bits, bob_bits if output.failed else alice_bits))
+            offered, alice_bits, bob_bits = None, empty, empty
     raw, before, after = map(np.concatenate, zip(*blocks, strict=True))
-    attacked, guessed = map(np.concatenate, zip(*overheard, strict=True))
+    attacked, guessed = map(np.concatenate, zip(*attacked_blocks, strict=True))
+    totals = session.totals
     ledger, key_bits = totals.ledger, summary.get("key_bits", totals.key_bits)
     return Result(
         method=name,
@@ -71,5 +65,5 @@ def run(
         secret_bits=key_bits,
         eve_agreement=differing(attacked, 1 - guessed),
         eve_measured_correlation=summary.get("eve", {}).get("measured_correlation"),
-        reason="" if key_bits else summary.get("reason", reason),
+        reason="" if key_bits else summary.get("reason", session.reason),
     )

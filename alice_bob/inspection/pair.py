@@ -7,21 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from alice_bob.distillation import distill_recordings, recorded_side
+from alice_bob.distillation import InMemoryRun, distill_recordings
 from alice_bob.inspection.statistics import FEWEST_PAIRS, Statistics, measure
 from alice_bob.recordings import Recording
 from alice_bob.recordings.to_queue import measured_from, queue_of
 from proto.arrays import Ints, Soundings
 from proto.belief.follower import Follower
 from proto.eve.audit import Auditor
-from proto.eve.wiretap import Wiretap
 from proto.features.model import Model
 from proto.features.normalization import NormalizationName
 from proto.features.subchannel import by_antenna, tones_of
-from proto.session.alice import Alice
-from proto.session.bob import Bob
-from proto.session.events import BlockDone, Calibrated, Offered, Output, Send
-from proto.session.in_memory import converse
+from proto.session.events import BlockDone, Calibrated, Offered, Output
 from proto.settings import Settings
 from proto.soundings.pairing import Pairing, Unpairable
 from proto.soundings.queue import gather
@@ -109,13 +105,12 @@ def pair_up(alice: Recording, bob: Recording, settings: Settings) -> Paired:
 
 def _agreed(alice: Recording, bob: Recording, settings: Settings) -> Pairing:
     """Run both sides up to their first model, or for as long as `examine` would, and listen as Eve does."""
-    first, second = recorded_side("alice", alice, settings), recorded_side("bob", bob, settings)
-    guess = Pairing.agree(first.queue.describe(), second.queue.describe())
-    wiretap, auditor = Wiretap(), Auditor()
-    for role, output in converse(Alice(first, 0.0), Bob(second, 0.0)):
-        if isinstance(output, Send) and (heard := wiretap.hear(role, output.frame)):
+    run, auditor = InMemoryRun(alice, bob, settings), Auditor()
+    guess = Pairing.agree(run.alice.side.queue.describe(), run.bob.side.queue.describe())
+    for _, _, heard in run:
+        if heard is not None:
             auditor.follow(heard)
-        if auditor.model is not None or first.tally.soundings > _most(alice):
+        if auditor.model is not None or run.alice.side.tally.soundings > _most(alice):
             break
     return auditor.pairing or guess
 

@@ -3,16 +3,12 @@
 import numpy as np
 import pytest
 
-from alice_bob.distillation import distill_recordings, recorded_side
+from alice_bob.distillation import InMemoryRun, distill_recordings
 from alice_bob.inspection.pair import pair_up
 from alice_bob.recordings import from_array, read_recording
 from alice_bob.recordings.to_queue import measured_from
 from alice_bob.report.digest import read_digest
-from proto.eve.wiretap import Wiretap
-from proto.session.alice import Alice
-from proto.session.bob import Bob
-from proto.session.events import Calibrated, Offered, Send
-from proto.session.in_memory import converse
+from proto.session.events import Calibrated, Offered
 from proto.settings import Settings
 from proto.soundings.likeness import changes, lag, shape
 from proto.soundings.queue import REACH, Queue
@@ -89,17 +85,10 @@ def test_unrelated_recordings_give_no_key_and_no_side_skips_ahead():
     assert "unrelated" in result.reason
     for seed in range(4):
         sides = (from_array(channel(REACH, 2 * seed + side)[side][:, 0]) for side in (0, 1))
-        alice, bob = (
-            recorded_side(role, side, Settings()) for role, side in zip(("alice", "bob"), sides, strict=True)
-        )
-        wiretap = Wiretap()
-        sent = (
-            wiretap.hear(role, o.frame)
-            for role, o in converse(Alice(alice, 0), Bob(bob, 0))
-            if isinstance(o, Send)
-        )
-        assert next(each.message for each in sent if isinstance(each.message, m.Pair)).offset == 0
-        assert alice.queue.position == bob.queue.position == MOST_PROBED
+        run = InMemoryRun(*sides, Settings())
+        sent = (heard.message for _, _, heard in run if heard)
+        assert next(message for message in sent if isinstance(message, m.Pair)).offset == 0
+        assert run.alice.side.queue.position == run.bob.side.queue.position == MOST_PROBED
 
 
 def live(world, node, recording, packets, speed=1):
