@@ -1,76 +1,80 @@
-"""What Bob (or Eve) believes of Alice's values, given his own. Nothing here is ever sent, or bears on secrecy."""
+"""Heteroscedastic linear regression of Alice's values x on one's own, fitted by expectation–maximization:
+
+    x = baseline + regressors·coefficients + δ·drift + δ²·bend + noise
+    Var(noise) = the mode's variance × the row's noise factor × exp(regressors·variance coefficients)
+                 + residual phase variance
+
+δ is the row's error of phase and timing (`phase_errors`). The noise may have a heavy tail. After reconciliation x is
+known only to its cell, so the E-step replaces it by its mean and variance in that cell. The M-step is robust weighted
+least squares with forward selection, and then a fit of the noise.
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
-from scipy.special import ndtr
 
 from proto.arrays import Floats, Mask, Soundings
+from proto.belief.censored import fit_tail, truncated_moments
+from proto.belief.phase_errors import difference_sigma, likeliest_move, third_order_sigma
+from proto.belief.regressors import PER_MODE_REGRESSORS, Regressors, regressors_of
 from proto.features.model import Features, Model, features_of
-from proto.features.normalization import (
-    TINY,
-    Normalization,
-    Stretch,
-    as_real,
-    equalized,
-    equalizer,
-    turns_between,
-)
+from proto.features.normalization import TINY, Stretch, equalized, equalizer
 from proto.features.scales import fit_log_variance, variances
-from proto.reconcile.belief import MAX_TAIL, TAIL_SHARES, TAIL_WIDTHS, Belief
+from proto.reconcile.belief import Belief
 from proto.regression import FORCED, Design, select
 
-_NEIGHBOURS = (
-    1,
-    -1,
-    2,
-    -2,
-    3,
-    -3,
-    4,
-    -4,
-)  # rows: the channel has memory, and the sides sound it at different times
-_PUBLISHED_ROWS = 150  # the published statistics weigh as much as this many measured rows
-_FEWEST_ROWS = 30  # fewer cannot improve on them
-_FEWEST_VALUES = 150  # for the noise's law
-_REMEMBERED_VALUES = 12_000
-_SETTLED, _MOST_UNLEARNT = 0.03, 7
-_DRIFT_MARGIN = 1.25  # the phase error has a longer tail than a Gaussian; this saves a round trip for 0.4 bit
-_MOST_TURN = 1.0  # radians; beyond it an error is no longer small
-_CUBIC = 1.0
-_PRIOR_ROWS = 40  # in which the signs are taken to have told nothing
-_SLOPE_ROWS = (
-    20_000  # raises the χ² needed to believe a slope of the slow level, to 100 for a short calibration
+# The training set.
+_TRAINING_VALUES, _MIN_TRAINING_ROWS = 12_000, 300  # older batches are dropped once the newer ones have both
+_CALIBRATION_CELL = (
+    0.1  # of the noise's standard deviation: the half width given to a value that is known exactly
 )
-_FLOOR_VARIANCE = 6.0  # of the logarithm of `tap_floor` under steady noise, times the tones
-_CLEAR_NATS = 15.0  # that a law for bursts must gain before it is believed
-_TAILS = np.array([0, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.22, MAX_TAIL])[:, None, None]
-_SHAPED_VALUES = 4000
-_SPREADS = np.geomspace(0.1, 3, 25)[:, None]
+_SETTLED_TOLERANCE = (
+    0.03  # of the mean squared standardized error about 1, within which a refit may be skipped
+)
+_MAX_SKIPPED_BLOCKS = 7  # in succession
+
+# The mean. A threshold is the χ² that a regressor must gain to be selected.
+_PUBLISHED_ROWS = 150  # a standard channel's published correlations weigh as much as so many measured rows
+_MIN_ROWS_OVER_PUBLISHED = 30  # fewer cannot improve on them
+_PUBLISHED_MISFIT = 2  # the median squared standardized error at which they are abandoned
+_THRESHOLD = 8  # passed once in 200 by chance
+_OTHER_MODE_THRESHOLD = 6  # plus 2·ln(modes), which allows for their number
+_TREND_THRESHOLD_ROWS = (
+    20_000  # over the rows, added for the trend's slope: about 100 for a short calibration
+)
+_FEW_ROWS_MARGIN = 4  # over the rows, widens the variance: too confident a belief costs round trips
+
+# The noise.
+_MIN_NOISE_VALUES = 150  # for anything but a constant Gaussian
+_VARIANCE_PRIOR_ROWS = 40  # the weight of a prior that the variance's regressors predict nothing
+_MIN_GAIN_NATS, _MIN_GAIN_NATS_PER_VALUE = 15.0, 0.01  # a varying variance must save their sum
+_MIN_KURTOSIS_EXCESS = (
+    0.2  # of the fourth moment over a Gaussian's, and three standard errors more, for a heavy tail
+)
+_TAIL_SAMPLES = 4000  # values that the tail is fitted to
+_TAIL_VARIANCE = 4  # a tail of probability p costs about as much as 1 + 4p times the variance
 
 
 @dataclass(frozen=True, repr=False)
 class TrainingBatch:
-    """Rows whose values on Alice's side are known, up to a `variance`. All arrays have rows first."""
+    """Rows in which Alice's values are known to their cells. The arrays are (rows, modes)."""
 
-    carried: Floats  # the slow level, which is taken to be the same on both sides
-    shared: Floats
-    own: Floats
-    signs: Floats  # (rows, modes, signs) of how noisy each value is
-    share: Floats  # of the usual noise that each row has, for its length
-    drift: Floats
-    bend: Floats
-    stray: Floats  # the variance of the error of phase or timing that the decoder does not solve for
-    alice: Floats
-    variance: Floats
-    low: Floats  # the edges of the cell that Alice's value lay in, less `alice`
+    regressors: Regressors
+    alice: Floats  # the mean of her value in its cell, less the move that the row's phase error explains
+    alice_variance: Floats  # of her value in its cell
+    low: Floats  # the cell's edges, relative to that mean
     high: Floats
 
 
 class Estimator:
-    """Regresses Alice's values on one's own: first on the calibration, then on every reconciled block."""
+    """The belief for one part. It is fitted first to the calibration, and then to the latest reconciled blocks.
+
+    Attributes:
+        gains: The equalizer (tones,) that matches this radio's response to Alice's. The `Features` that are passed in
+            must come from soundings that were `equalized` with it.
+        variance: Of each mode's noise, before the factors for its row, shape (modes,).
+    """
 
     def __init__(
         self,
@@ -78,294 +82,228 @@ class Estimator:
         stretches: Sequence[Stretch],
         extract: Callable[[Model, Soundings], Features] = features_of,
     ) -> None:
+        """`stretches` are the calibration, as (Alice's soundings, one's own). `extract` makes soundings into rows."""
         self.model = model
         alice, own = (np.concatenate(side) for side in zip(*stretches, strict=True))
         self.gains = equalizer(model.normalization, alice, own)
-        self._noise = (
-            _mismatch(model.normalization, alice, own * self.gains)
-            if model.normalization.removes_phase
-            else 0.0
-        )
+        self._difference_sigma = 0.0
+        if model.normalization.removes_phase:
+            self._difference_sigma = difference_sigma(model.normalization, alice, own * self.gains)
         self._batches: list[TrainingBatch] = []
-        self._prior = 0 if model.samples else _PUBLISHED_ROWS
-        self._tail, self._unlearnt = 0.0, 0
-        self._coefficients = np.zeros((model.modes, model.modes + len(_NEIGHBOURS) + 5))
+        self._skipped_blocks = 0
+        self._prior_rows = 0 if model.samples else _PUBLISHED_ROWS
+        # To begin with, x = ρ·own + noise of variance 1 − ρ². The columns are `Regressors.shared`, then `per_mode`.
+        self._coefficients = np.zeros((model.modes, 1 + model.modes + PER_MODE_REGRESSORS))
         self._coefficients[:, 1 : model.modes + 1] = np.diag(model.correlation)
         self.variance: Floats = 1 - model.correlation**2
-        self._law: Floats | None = None
-        half = model.lattice / 2 + np.sqrt(1 - model.correlation**2) / 10
-        pairs = []
-        for theirs, ours in stretches:
-            if len(values := extract(model, theirs).values):
-                features = extract(model, equalized(model.normalization, ours, self.gains))
-                pairs.append((self._batch(features, np.ones(len(values), dtype=bool)), values))
-        for _ in range(
-            1 + model.normalization.removes_phase
-        ):  # the errors of phase show better once the rest is fitted
-            self._batches = []
-            for batch, values in pairs:
-                self._remember(batch, values, 0 * values, values - half, values + half)
-            self._refit()
+        self._variance_coefficients: Floats | None = None  # None while the noise is Gaussian and constant
+        self._tail = 0.0
+        self._calibrate(stretches, extract)
 
     def believe(self, own: Features, rows: Mask) -> Belief:
-        """The belief about these `rows`, in all of Alice's modes and the model's units."""
-        return self._belief(self._batch(own, rows))
-
-    def _belief(self, batch: TrainingBatch) -> Belief:
-        mean = self._mean(batch)
-        sigma = np.sqrt(self._level(batch) * self.variance + batch.stray)
-        if not self.model.normalization.removes_phase:
-            return Belief(mean, sigma, tail=self._tail)
-        # The third power of the error, at its usual size, is left to the noise.
-        sigma = np.hypot(
-            sigma,
-            batch.bend
-            * np.linalg.norm(batch.bend, axis=1, keepdims=True)
-            / (np.linalg.norm(batch.drift, axis=1, keepdims=True) + TINY)
-            * _CUBIC,
-        )
-        return Belief(mean, sigma, batch.drift, self._tail, batch.bend)
+        """The belief about Alice's values in the selected `rows`, in all modes and in the model's units."""
+        return self._belief(self._regressors(own, rows))
 
     def learn(self, own: Features, rows: Mask, low: Floats, high: Floats) -> None:
-        """Take in a reconciled block: Alice's values lay from `low` to `high` (infinite where unused)."""
-        batch = self._batch(own, rows)
-        belief = self._belief(batch)
+        """Refit with a reconciled block, in whose `rows` Alice's values lay from `low` to `high` (±∞ if not keyed)."""
+        regressors = self._regressors(own, rows)
+        belief = self._belief(regressors)
         mean, sigma, known = belief.mean, belief.sigma, np.isfinite(high - low)
-        middle = (np.where(known, low, mean) + np.where(known, high, mean)) / 2
-        if belief.drift is None and self._settled(((middle - mean) / sigma)[known]):
+        cell_middles = (np.where(known, low, mean) + np.where(known, high, mean)) / 2
+        residuals = cell_middles - mean
+        if belief.drift is None and self._skips_refit((residuals / sigma)[known]):
             return
-        mean = mean + self._aligned(batch, middle - mean, known)
-        shift, variance = truncated((low - mean) / sigma, (high - mean) / sigma)
-        self._remember(batch, mean + sigma * shift, variance * sigma**2, low, high)
+        mean = mean + self._phase_move(regressors, residuals, known)
+        shift, variance = truncated_moments((low - mean) / sigma, (high - mean) / sigma)
+        self._add_batch(regressors, mean + sigma * shift, variance * sigma**2, low, high)
         self._refit()
 
-    def _settled(self, errors: Floats) -> bool:
-        """Whether a belief that was learnt from enough rows still fits, so that a few blocks need not refit it."""
-        fits = len(errors) > 0 and abs(np.mean(errors**2) - 1) < _SETTLED
-        learnt = sum(batch.alice.size for batch in self._batches) >= _REMEMBERED_VALUES
-        self._unlearnt = self._unlearnt + 1 if fits and learnt and self._unlearnt < _MOST_UNLEARNT else 0
-        return self._unlearnt > 0
-
-    def _errors(self, own: Features) -> tuple[Floats, Floats, Floats]:
-        """How each row errs as a whole, for an error of phase and timing: each array is (rows, modes).
-
-        The decoder solves for the larger error, δ, which moves the values by δ·drift + δ²·bend. The variance that the
-        smaller one adds comes third.
-        """
-        if own.turns is None or own.soundings is None:
-            return 0 * own.values, 0 * own.values, 0 * own.values
-        model, rows, turns = (
-            self.model,
-            own.soundings[:, None],
-            own.turns * self._noise * np.sqrt(self._loudness(own))[:, :, None],
-        )
-        basis = model.basis if model.filters is None else model.basis @ model.filters[0]
-        weighted = as_real(1j * turns * rows) @ basis / np.sqrt(1 - model.correlation**2)
-        mixes = np.linalg.eigh(weighted @ weighted.transpose(0, 2, 1))[1][:, :, ::-1]
-        turns = (mixes.transpose(0, 2, 1) @ turns).clip(-_MOST_TURN, _MOST_TURN)
-        turns[:, 0] *= _DRIFT_MARGIN
-        drifts = (as_real(1j * turns * rows) @ basis).clip(-100, 100)
-        bend = (as_real(-(turns[:, 0] ** 2) / 2 * rows[:, 0]) @ basis).clip(-100, 100)
-        stray = np.sum(drifts[:, 1:] ** 2, axis=1)
-        if model.normalization.fixes_complex_power:  # noise in the power scales the whole row
-            stray += (
-                (as_real(rows[:, 0]) @ basis) ** 2
-                * self._noise**2
-                / len(model.normalization.tones)
-                / own.lengths[:, None]
+    @property
+    def usual_variance(self) -> Floats:
+        """Of Alice's values given one's own, shape (modes,), at the training rows' geometric mean noise."""
+        typical_factor = 1.0
+        if self._batches:
+            factors = np.concatenate(
+                [self._noise_factors(batch.regressors).ravel() for batch in self._batches]
             )
-        if (
-            own.alignment_variance is not None
-        ):  # what the turns do not explain of a large move is spread over the strong modes
-            excess = (own.alignment_variance - 4 * np.median(own.alignment_variance)).clip(0)
-            stray += (
-                excess[:, None] * model.normalization.size / np.sum(1 / (np.sum(basis**2, axis=0) + TINY))
-            )
-        return drifts[:, 0], bend, stray
+            typical_factor = np.exp(np.log(factors).mean())
+        return self.variance * typical_factor * (1 + _TAIL_VARIANCE * self._tail)
 
-    def _loudness(self, own: Features) -> Floats:
-        """Each row's noise against the usual, shape (rows, 1), where a form that removes the gain makes it vary."""
-        if own.noise is None or not self.model.normalization.fixes_complex_power:
-            return np.ones((len(own.values), 1))
-        logs = np.log(own.noise + TINY)
-        chance = _FLOOR_VARIANCE / len(self.model.normalization.tones) * np.mean(1 / own.lengths)
-        return np.asarray(np.exp((logs - np.median(logs)) * max(0, 1 - chance / (logs.var() + TINY))))[
-            :, None
-        ]
+    def _regressors(self, own: Features, rows: Mask) -> Regressors:
+        return regressors_of(self.model, own, rows, self._difference_sigma)
 
-    def _aligned(self, batch: TrainingBatch, residual: Floats, known: Mask | bool = True) -> Floats:
-        """The move of each row, for the error of phase and timing that best explains its `residual`."""
+    def _belief(self, regressors: Regressors) -> Belief:
+        mean, sigma = self._mean(regressors), np.sqrt(self._noise_variance(regressors))
         if not self.model.normalization.removes_phase:
-            return 0 * residual
-        error, weights = (
-            np.zeros((len(residual), 1)),
-            known / (self._level(batch) * self.variance + batch.stray),
+            return Belief(mean, sigma, tail=self._tail)
+        sigma = np.hypot(sigma, third_order_sigma(regressors.drift, regressors.bend))
+        return Belief(mean, sigma, regressors.drift, self._tail, regressors.bend)
+
+    def _mean(self, regressors: Regressors) -> Floats:
+        return regressors.baseline + Design(regressors.shared, regressors.per_mode).predict(
+            self._coefficients
         )
-        for _ in range(3):  # Gauss and Newton
-            slope, left = (
-                batch.drift + 2 * error * batch.bend,
-                residual - error * batch.drift - error**2 * batch.bend,
-            )
-            pull = np.sum(weights * slope * left, axis=1, keepdims=True) - error
-            error = (error + pull / (1 + np.sum(weights * slope**2, axis=1, keepdims=True))).clip(-4, 4)
-        return np.asarray(error * batch.drift + error**2 * batch.bend)
 
-    def _mean(self, batch: TrainingBatch) -> Floats:
-        return batch.carried + Design(batch.shared, batch.own).predict(self._coefficients)
+    def _noise_factors(self, regressors: Regressors) -> Floats:
+        """What multiplies `variance`: shape (rows, modes), or (rows, 1) without variance coefficients."""
+        if self._variance_coefficients is None:
+            return regressors.noise_factor
+        within_range = regressors.of_variance.clip(*self._trained_range)  # the fit is not extrapolated
+        return regressors.noise_factor * variances(within_range, self._variance_coefficients)
 
-    def _level(self, batch: TrainingBatch) -> Floats:
-        """Each value's noise against the usual, or each row's if there is no law."""
-        if self._law is None:
-            return batch.share
-        return batch.share * variances(batch.signs.clip(*self._seen_signs), self._law)
+    def _noise_variance(self, regressors: Regressors) -> Floats:
+        return self._noise_factors(regressors) * self.variance + regressors.residual_phase_variance
 
-    def _batch(self, own: Features, rows: Mask) -> TrainingBatch:
-        """The regressors for the mean and for the noise, with Alice's values still to be filled in."""
-        values, count = own.values, len(own.values)
-        near = [values[(np.arange(count) - lag).clip(0, count - 1)] for lag in _NEIGHBOURS]
-        before, after = (np.mean((values - other) ** 2, axis=1) for other in near[:2])
-        slow = uniform_filter1d(values, 17, axis=0)
-        swing = np.mean((values - slow) ** 2, axis=1)
-        lively = [uniform_filter1d(before + after, size).clip(0) / 2 for size in (3, 9, 33)]
-        floor = float(self.model.lattice.max() ** 2 + np.mean(1 - self.model.correlation**2))
-        logs = [np.log(floor + each) for each in (before, after, swing, *lively)]
-        # Against its own median, since the modes were fitted to the calibration's noise.
-        for measure in (own.noise, own.alignment_variance):
-            level = np.zeros(count) if measure is None else np.log(measure + TINY)
-            logs.append(level - np.median(level))
-        share = (self.model.stride / own.lengths).clip(0.2)[:, None] * self._loudness(own)
-        fade = np.tanh(
-            (values - slow)[:, 0] / np.sqrt(floor + lively[1])
-        )  # receivers disagree most in a fade
-        of_row = np.column_stack([np.ones(count), *logs, np.log(share), fade, np.tanh(slow[:, 0] / 4)])
-        of_value = [
-            np.log(0.3 + values**2),
-            np.log(floor + uniform_filter1d((values - slow) ** 2, 3, axis=0).clip(0)),
-        ]
-        signs = np.empty((*values.shape, of_row.shape[1] + 2), dtype=np.float32)
-        signs[:, :, :-2], signs[:, :, -2], signs[:, :, -1] = of_row[:, None], *of_value
-        # Where little changes, a sounding is mostly noise and its neighbours tell more.
-        quiet = [floor / (floor + each)[:, None] for each in (lively[0], lively[2])]
-        # A calibration sees only a little of a slow level's range, and a slope fitted to that would mislead beyond it.
-        carried = slow * (self.model.fresh < 1)
-        terms = [*(each - carried for each in near), *((values - slow) * each for each in quiet)]
-        terms += [(near[0] + near[1] - 2 * values) * quiet[0], slow]
-        shared = np.column_stack([np.ones(count), values - carried])
-        arrays = carried, shared, np.stack(terms).transpose(1, 2, 0), signs, share, *self._errors(own)
-        return TrainingBatch(*(array if rows.all() else array[rows] for array in (*arrays, *[values] * 4)))
+    def _phase_move(self, regressors: Regressors, residuals: Floats, known: Mask | bool = True) -> Floats:
+        """The part of the `residuals` (rows, modes) that each row's error of phase and timing explains."""
+        if not self.model.normalization.removes_phase:
+            return np.zeros_like(residuals)
+        return likeliest_move(
+            residuals, regressors.drift, regressors.bend, self._noise_variance(regressors), known
+        )
 
-    def _remember(
-        self, batch: TrainingBatch, alice: Floats, variance: Floats, low: Floats, high: Floats
+    def _calibrate(
+        self, stretches: Sequence[Stretch], extract: Callable[[Model, Soundings], Features]
     ) -> None:
-        batch = replace(batch, low=low - alice, high=high - alice)
-        alice = alice - self._aligned(batch, alice - self._mean(batch))
-        self._batches.append(replace(batch, alice=alice, variance=variance))
-        enough = max(300, _REMEMBERED_VALUES // self.model.modes)
-        while sum(len(each.alice) for each in self._batches[1:]) >= enough:
+        """Fit to the published soundings, in which Alice's values are known exactly, or to their lattice step."""
+        model = self.model
+        half_cell = model.lattice / 2 + _CALIBRATION_CELL * np.sqrt(1 - model.correlation**2)
+        examples = []
+        for alice, own in stretches:
+            values = extract(model, alice).values
+            if len(values):
+                features = extract(model, equalized(model.normalization, own, self.gains))
+                examples.append((self._regressors(features, np.ones(len(values), dtype=bool)), values))
+        # The phase errors are estimated better once the rest has been fitted.
+        passes = 2 if model.normalization.removes_phase else 1
+        for _ in range(passes):
+            self._batches = []
+            for regressors, values in examples:
+                self._add_batch(
+                    regressors, values, np.zeros_like(values), values - half_cell, values + half_cell
+                )
+            self._refit()
+
+    def _skips_refit(self, standardized_errors: Floats) -> bool:
+        """Whether a well-trained belief still fits, so that the refit can be skipped. It counts the skips."""
+        fits = len(standardized_errors) > 0 and abs(np.mean(standardized_errors**2) - 1) < _SETTLED_TOLERANCE
+        trained = sum(batch.alice.size for batch in self._batches) >= _TRAINING_VALUES
+        if fits and trained and self._skipped_blocks < _MAX_SKIPPED_BLOCKS:
+            self._skipped_blocks += 1
+            return True
+        self._skipped_blocks = 0
+        return False
+
+    def _add_batch(
+        self, regressors: Regressors, alice: Floats, alice_variance: Floats, low: Floats, high: Floats
+    ) -> None:
+        """Add rows to the training set with their phase errors taken out, and drop the batches that are not needed."""
+        aligned = alice - self._phase_move(regressors, alice - self._mean(regressors))
+        self._batches.append(TrainingBatch(regressors, aligned, alice_variance, low - alice, high - alice))
+        enough_rows = max(_MIN_TRAINING_ROWS, _TRAINING_VALUES // self.model.modes)
+        while sum(len(batch.alice) for batch in self._batches[1:]) >= enough_rows:
             del self._batches[0]
 
     def _refit(self) -> None:
         if not self._batches:
             return
-        seen = TrainingBatch(
-            *map(np.concatenate, zip(*(vars(each).values() for each in self._batches), strict=True))
-        )
-        for _ in range(2):
-            self._fit_mean(seen)
-            self._fit_noise(seen)
-            if self._law is None:
-                break
+        training = _joined(self._batches)
+        self._fit_mean(training)
+        self._fit_noise(training)
+        if self._variance_coefficients is not None:  # the rows' weights have changed
+            self._fit_mean(training)
+            self._fit_noise(training)
 
-    def _fit_mean(self, seen: TrainingBatch) -> None:
-        modes, design, level = self.model.modes, Design(seen.shared, seen.own), self._level(seen)
-        level = np.mean(level + seen.stray / self.variance, axis=1, keepdims=True)
-        # Rows that went badly wrong (a collision, a gain step) count less, so a few cannot bend the fit.
-        misses = np.mean((seen.alice - self._mean(seen)) ** 2 / (level * self.variance), axis=1)
-        limit = max(np.median(misses), 0.1 * misses.mean()) * (2.5 + 8 / modes) + 1e-12
-        root = np.sqrt(limit / np.maximum(misses, limit)[:, None] / level)
-        moments = Design(design.shared * root, design.own * root[:, :, None]).moments(
-            (seen.alice - seen.carried) * root
+    def _fit_mean(self, training: TrainingBatch) -> None:
+        """Fit the coefficients and `variance`, by least squares with each row weighted by its noise and its misfit."""
+        regressors, (rows, modes) = training.regressors, training.alice.shape
+        factors = self._noise_factors(regressors) + regressors.residual_phase_variance / self.variance
+        row_noise = np.mean(factors, axis=1, keepdims=True)
+        misfits = np.mean(
+            (training.alice - self._mean(regressors)) ** 2 / (row_noise * self.variance), axis=1
         )
-        moments[:, -1, -1] += (seen.variance * root**2).sum(axis=0)
-        # The published figures are Bob's. Eve, or a Bob whose channel has worsened, finds that they do not fit.
-        every, prior = np.arange(modes), self._prior if np.median(misses) < 2 else 0
-        self._prior, rows = prior, len(seen.alice)
-        moments[every, every + 1, every + 1] += prior
-        moments[every, every + 1, -1] += prior * self.model.correlation
-        moments[every, -1, every + 1] += prior * self.model.correlation
-        moments[:, -1, -1] += prior
-        thresholds = np.full(self._coefficients.shape, 2 * np.log(modes) + 6)
-        thresholds[:, 0] = thresholds[:, modes + 1 :] = 8
-        thresholds[:, -1] = 8 + _SLOPE_ROWS / rows
-        if prior and rows < _FEWEST_ROWS:
+        # A row beyond the limit (a collision, a gain step) is weighted down to it. With few modes a row's misfit
+        # varies more by chance, so the limit is higher. The mean stands in where most rows agree exactly.
+        typical_misfit = max(np.median(misfits), 0.1 * misfits.mean())
+        limit = typical_misfit * (2.5 + 8 / modes) + 1e-12
+        weights = np.sqrt(limit / np.maximum(misfits, limit)[:, None] / row_noise)
+
+        # Each mode's Gram matrix of its regressors and, last, its target: shape (modes, columns + 1, columns + 1).
+        design = Design(regressors.shared * weights, regressors.per_mode * weights[:, :, None])
+        gram = design.moments((training.alice - regressors.baseline) * weights)
+        gram[:, -1, -1] += (training.alice_variance * weights**2).sum(axis=0)
+
+        # The published correlations are Bob's. Eve, or a Bob whose channel has worsened, finds that they do not fit.
+        if not np.median(misfits) < _PUBLISHED_MISFIT:
+            self._prior_rows = 0
+        # Add so many imaginary rows, in which both sides have unit variance and that correlation.
+        prior_rows, mode = self._prior_rows, np.arange(modes)
+        own_value = 1 + mode  # the column of one's own value in the same mode
+        gram[mode, own_value, own_value] += prior_rows
+        gram[mode, own_value, -1] += prior_rows * self.model.correlation
+        gram[mode, -1, own_value] += prior_rows * self.model.correlation
+        gram[:, -1, -1] += prior_rows
+
+        self._coefficients, variance = select(gram, rows + prior_rows, self._selection_thresholds(rows))
+        self.variance = np.maximum(variance * (1 + _FEW_ROWS_MARGIN / (rows + prior_rows)), 1e-9)
+
+    def _selection_thresholds(self, rows: int) -> Floats:
+        """The χ² that each coefficient must gain. One's own value in the same mode is always taken."""
+        modes = self.model.modes
+        thresholds = np.full(self._coefficients.shape, float(_THRESHOLD))
+        thresholds[:, 1 : modes + 1] = 2 * np.log(modes) + _OTHER_MODE_THRESHOLD
+        thresholds[:, -1] += _TREND_THRESHOLD_ROWS / rows
+        if self._prior_rows and rows < _MIN_ROWS_OVER_PUBLISHED:
             thresholds[:] = np.inf
-        thresholds[every, every + 1] = FORCED
-        self._coefficients, self.variance = select(moments, rows + prior, thresholds)
-        # A little wide when learnt from few rows: too sure a belief costs round trips.
-        self.variance = np.maximum(self.variance * (1 + 4 / (rows + prior)), 1e-9)
+        thresholds[np.arange(modes), 1 + np.arange(modes)] = FORCED
+        return thresholds
 
-    def _fit_noise(self, seen: TrainingBatch) -> None:
-        """How the noise follows the signs, and how heavy its tail is; both only on clear evidence."""
-        errors = seen.alice - self._mean(seen)
-        usual = seen.share * self.variance + seen.stray
-        squares = (errors**2 + seen.variance) / usual
-        self._law, self._tail = None, 0.0
-        if squares.size < _FEWEST_VALUES:
+    def _fit_noise(self, training: TrainingBatch) -> None:
+        """Fit the variance coefficients and the tail, if the noise is clearly not a constant Gaussian."""
+        regressors = training.regressors
+        residuals = training.alice - self._mean(regressors)
+        base_variance = regressors.noise_factor * self.variance + regressors.residual_phase_variance
+        squares = (
+            residuals**2 + training.alice_variance
+        ) / base_variance + TINY  # the sides may agree exactly
+        count = squares.size
+        self._variance_coefficients, self._tail = None, 0.0
+        if count < _MIN_NOISE_VALUES:
             return
-        squares = squares + TINY  # the sides may agree exactly
-        law = fit_log_variance(
-            squares.ravel(), seen.signs.reshape(squares.size, -1), _PRIOR_ROWS / len(squares)
+        of_variance = regressors.of_variance
+        coefficients = fit_log_variance(
+            squares.ravel(), of_variance.reshape(count, -1), _VARIANCE_PRIOR_ROWS / len(squares)
         )
-        self._seen_signs = (
-            seen.signs.min(axis=(0, 1)),
-            seen.signs.max(axis=(0, 1)),
-        )  # the law is not trusted beyond them
-        level = variances(seen.signs, law)
-        bursty = np.mean(np.log(level * (ratio := np.mean(squares / level)) / squares.mean())) / 2
-        tailed = np.mean((squares / level / ratio) ** 2) / 3 - 1
-        if -bursty < _CLEAR_NATS / squares.size + 0.01 and tailed < 0.2 + 10 / np.sqrt(squares.size):
+        self._trained_range = of_variance.min(axis=(0, 1)), of_variance.max(axis=(0, 1))
+        factors = variances(of_variance, coefficients)
+        scale = np.mean(squares / factors)
+        gain_nats_per_value = -np.mean(np.log(factors * scale / squares.mean())) / 2
+        kurtosis_excess = np.mean((squares / factors / scale) ** 2) / 3 - 1
+        is_constant = gain_nats_per_value < _MIN_GAIN_NATS / count + _MIN_GAIN_NATS_PER_VALUE
+        is_gaussian = kurtosis_excess < _MIN_KURTOSIS_EXCESS + 10 / np.sqrt(
+            count
+        )  # its standard error is 3.3/√count
+        if is_constant and is_gaussian:
             return
-        # The shape is fitted to the cells themselves, which for whole decibels are as wide as the noise.
-        every, sigma = slice(None, None, squares.size // _SHAPED_VALUES | 1), np.sqrt(level * usual)
-        nats = _tail_nats(*(((errors + edge) / sigma).ravel()[every] for edge in (seen.low, seen.high)))
-        tail, spread = np.unravel_index(nats.argmin(), nats.shape)
-        law[0] += np.log(_SPREADS[spread, 0])
-        self._law, self._tail = law, float(_TAILS[tail, 0, 0])
-
-    @property
-    def usual_variance(self) -> Floats:
-        """Of Alice's values given one's own, in a typical row of those learnt from."""
-        levels = np.concatenate([np.ones(0), *(self._level(batch).ravel() for batch in self._batches)])
-        return self.variance * (np.exp(np.log(levels).mean()) if len(levels) else 1) * (1 + 4 * self._tail)
+        # The tail is fitted to the cells themselves, which for whole decibels are as wide as the noise.
+        sigma = np.sqrt(factors * base_variance)
+        step = (count // _TAIL_SAMPLES) | 1  # odd, so that it does not keep to the same modes
+        low, high = (((residuals + edge) / sigma).ravel()[::step] for edge in (training.low, training.high))
+        self._tail, variance_factor = fit_tail(low, high)
+        coefficients[0] += np.log(variance_factor)
+        self._variance_coefficients = coefficients
 
 
-def _tail_nats(low: Floats, high: Floats) -> Floats:
-    """The mean code length of standardized cells, for each tail and each variance: shape (tails, spreads)."""
-    low, high = np.where(low > 0, (-high, -low), (low, high)).astype(np.float32)
-    sigmas = (np.sqrt(_SPREADS, dtype=np.float32) * np.float32(width) for width in (1, *TAIL_WIDTHS))
-    narrow, *wider = (ndtr(high / sigma) - ndtr(low / sigma) for sigma in sigmas)
-    wide = sum(share * each for share, each in zip(TAIL_SHARES, wider, strict=True))
-    tails = _TAILS.astype(np.float32)
-    return np.asarray(-np.log((1 - tails) * narrow + tails * wide + 1e-6).mean(axis=2), dtype=float)
-
-
-def _mismatch(normalization: Normalization, alice: Soundings, own: Soundings) -> float:
-    """The deviation of the two sides' difference in each real part, but for errors of phase and timing."""
-    alice, own = (normalization.except_phase(side) for side in (alice, own))
-    apart = alice - own * np.exp(1j * turns_between(normalization, alice, own))
-    return float(np.sqrt(np.median(np.mean(np.abs(apart) ** 2, axis=1)) / 2))
-
-
-def truncated(low: Floats, high: Floats) -> tuple[Floats, Floats]:
-    """Mean and variance of N(0, 1) between two limits; for a cell far out in a tail, its nearer edge."""
-    side = np.where(low > 0, -1.0, 1.0)
-    low, high = np.minimum(side * low, side * high), np.maximum(side * low, side * high)
-    near, far = high.clip(-30, 30), low.clip(-30, 30)
-    mass = ndtr(near) - ndtr(far)
-    sound = mass > 1e-100
-    at_near, at_far = (
-        np.exp(-(edge**2) / 2) / np.sqrt(2 * np.pi) / np.where(sound, mass, 1) for edge in (near, far)
+def _joined(batches: Sequence[TrainingBatch]) -> TrainingBatch:
+    """All their rows in one batch."""
+    regressors = {
+        name: np.concatenate([getattr(batch.regressors, name) for batch in batches])
+        for name in vars(batches[0].regressors)
+    }
+    return TrainingBatch(
+        Regressors(**regressors),
+        np.concatenate([batch.alice for batch in batches]),
+        np.concatenate([batch.alice_variance for batch in batches]),
+        np.concatenate([batch.low for batch in batches]),
+        np.concatenate([batch.high for batch in batches]),
     )
-    mean = np.where(sound, at_far - at_near, high.clip(max=0))
-    variance = np.where(sound, 1 + far * at_far - near * at_near - mean**2, 0)
-    return side * mean, variance.clip(0, 1)

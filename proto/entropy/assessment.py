@@ -77,19 +77,19 @@ class Assessor:
         symbols = quantizer.quantize(block.cut(values[-len(block.rows) :]))
         alpha = self._alpha(model, quantizer, len(rows.soundings) - rows.first, len(symbols))
 
-        overheard = self._eve.overheard(self._pairing.kind, rows.stamps) if self._eve else None
+        eve_soundings = self._eve.soundings_at(self._pairing.kind, rows.stamps) if self._eve else None
         remembered = self._history.latest(RECENT_SOUNDINGS)[1] if earlier or later else rows.soundings
         evidence = gather_evidence(
-            model, rows, values, block, symbols, earlier, later, remembered, self._pairing, overheard
+            model, rows, values, block, symbols, earlier, later, remembered, self._pairing, eve_soundings
         )
         found = charge(evidence, alpha, Ledger.open(quantizer, len(symbols), alpha, 0, settings).eve)
-        if self._eve is not None and overheard is not None:
+        if self._eve is not None and eve_soundings is not None:
             self._eve.record(part, symbols.size, found)
 
         ledger = opening_ledger(quantizer, len(symbols), alpha, 0, settings, self._version)
-        shortfall = max(0.0, ledger.entropy - ledger.eve - found.worth) + lookahead_bits
+        shortfall = max(0.0, ledger.entropy - ledger.eve - found.net_entropy_bits) + lookahead_bits
         if older.rechecks_symbols(self._version):
-            shortfall = max(shortfall, rechecked_shortfall(model, quantizer, len(symbols), found.coded))
+            shortfall = max(shortfall, rechecked_shortfall(model, quantizer, len(symbols), found.code_bits))
         ledger = replace(ledger, shortfall=math.ceil(shortfall / SHORTFALL_UNIT) * SHORTFALL_UNIT)
         return Assessment(symbols, ledger, found)
 

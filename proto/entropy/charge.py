@@ -1,115 +1,169 @@
-"""What a block's symbols are worth against Eve. `charge` composes all of it, and docs/auditing.md derives it."""
+"""The entropy of a block's symbols given what Eve knows, estimated by the shortest of several predictive codes.
 
+    net entropy = L − max(assumed information, information in Eve's recording) − allowances
+
+L is the least `Prediction.renyi_bits` of any predictor. docs/auditing.md derives the formula.
+"""
+
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from proto.arrays import Floats
 from proto.entropy import allowances, predictors
-from proto.entropy.code_length import LN2, cell_mass
-from proto.entropy.eve_soundings import EveSoundings, copied_share, granting, power_bits
-from proto.entropy.knowledge import EveKnowledge, Prediction, SideInformation
-from proto.entropy.power import remembered_nats
-from proto.entropy.side_information import RowLayout
+from proto.entropy.code_length import LN2, cell_probability
+from proto.entropy.eve_soundings import copied_share, power_information_bits, with_eve_soundings
+from proto.entropy.evidence import Evidence
+from proto.entropy.knowledge import EveKnowledge, Prediction
+from proto.entropy.linear_predictors import vector_autoregression
+from proto.entropy.power import past_power_nats
 from proto.reasons import ENTANGLED, REMEMBERS, Reason, Refused
 
-# Bits a value: half of its variance. Of a dependence that is so strong, a better forecaster would find more.
+# Bits a value, which is half of its variance. Where a dependence is so strong, a better predictor would find more of
+# it, so the block is refused rather than charged.
 _MISFIT_BITS = 0.5
 
 
 @dataclass(frozen=True, repr=False)
-class Evidence:
-    """One part's block, and all that Eve is granted beside its own past."""
-
-    layout: RowLayout
-    granted: EveKnowledge
-    empty_share: float = 0.0  # of the taps
-    part_guides: tuple[SideInformation, ...] = ()  # from the other parts of the channel
-    part_values: Floats | None = None  # of the parts keyed before this one
-    overheard: EveSoundings | None = None
-    noise: Floats | None = None  # the variance of Alice's noise in each keyed value, if Eve is granted it
-
-
-@dataclass(frozen=True, repr=False)
 class Charge:
-    """All in bits, for the block."""
+    """In bits for the whole block, except `strong_mode_bits`. Only the first two bear on secrecy."""
 
-    worth: float  # the symbols' entropy against Eve, before anything is disclosed
-    coded: float  # their shortest code, with no recording of hers
-    dependence: float  # what that saves over independent Gaussians
-    known: float = 0.0  # what her recording tells
-    excess: float = 0.0  # how much of `worth` it took, beyond what was assumed of her
-    best_known: float = 0.0  # what it tells of a value, in the modes that she knows best
+    net_entropy_bits: float  # the formula above, before any public message is subtracted; it may be negative
+    code_bits: float  # L, which does not use Eve's recording
+    dependence_bits: float  # what the best predictor saves over independent Gaussians
+    known_bits: float = 0.0  # the information in Eve's recording
+    excess_bits: float = 0.0  # what the recording cost beyond the assumed information
+    strong_mode_bits: float = 0.0  # the recording's information per value, in the modes that she knows best
 
 
 def charge(evidence: Evidence, alpha: float, assumed_bits: float) -> Charge:
-    """`assumed_bits` is what `--eve-correlation` gives her. Raises `Refused` if the block is not to be keyed at all."""
-    granted, layout = evidence.granted, evidence.layout
-    rows, values, model = len(granted.keyed), granted.low.size, layout.model
-    shared, plain = rows * float(model.shared_bits.sum()), _plain_bits(granted)
+    """Raises `Refused` if the block must not be keyed at all.
 
-    # 1. The shortest code, given the past and then the other parts too.
-    forecasts = _forecasts(granted)
-    if predictors.long_memory in forecasts:
-        short = min(each.bits for name, each in forecasts.items() if name is not predictors.long_memory)
-        _refuse_beyond(short - forecasts[predictors.long_memory].bits, values, REMEMBERS)
-    codes = [*forecasts.values()]
-    if model.normalization.removes_slope and (saved := rows * remembered_nats(layout) / LN2):
-        codes.append(replace(codes[0], bits=plain - saved, parameters=0))
-    alone = _shortest(codes).bits
-    if evidence.part_guides or evidence.part_values is not None:
-        granted = replace(
-            granted, guides=(*granted.guides, *evidence.part_guides), others=evidence.part_values
+    Args:
+        alpha: The Rényi order of the leftover hash lemma, above 1 and at most 2.
+        assumed_bits: Eve's information about the block if her soundings correlate by `--eve-correlation`.
+    """
+    knowledge, model = evidence.knowledge, evidence.layout.model
+    independent_bits = _independent_bits(knowledge)
+
+    # 1. The shortest code, given this part's past and then the other parts too.
+    codes = _codes_given_past(evidence, independent_bits)
+    bits_given_past = _shortest(codes).bits
+    if evidence.part_side_information or evidence.part_values is not None:
+        knowledge = replace(
+            knowledge,
+            side_information=(*knowledge.side_information, *evidence.part_side_information),
+            extra_regressors=evidence.part_values,
         )
-        codes += _forecasts(granted).values()
-        _refuse_beyond(alone - _shortest(codes).bits, values, ENTANGLED)
-    best, coded = _shortest(codes), min(each.sure_bits(alpha) for each in codes)
+        codes += _predictions(knowledge).values()
+        _refuse_misfit(bits_given_past - _shortest(codes).bits, knowledge, ENTANGLED)
+    best = _shortest(codes)
+    code_bits = min(code.renyi_bits(alpha) for code in codes)
 
-    # 2. Eve's own soundings: what is assumed of them, or what her recording saves if that is more.
-    known = sure = best_known = 0.0
-    for antennas in evidence.overheard.hearings(layout) if evidence.overheard else ():
-        heard = [*_forecasts(granting(antennas, granted, layout)).values()]
-        power, copied = power_bits(antennas, layout), copied_share(antennas, layout, granted.keyed)
-        unseen = max(rows * power.sum(), copied * shared)  # by the forecasters
-        known = max(known, best.bits - _shortest(heard).bits, unseen)
-        sure = max(sure, coded - min(each.sure_bits(alpha) for each in heard), unseen)
-        best_known = max(best_known, known / values, _best_known(best, _shortest(heard), power))
-    eve = max(assumed_bits, sure)
+    # 2. Eve's own soundings: what is assumed of them, or what her recording shows if that is more.
+    recording_bits, known_bits, strong_mode_bits = _recording_information(
+        evidence, knowledge, best, code_bits, alpha
+    )
+    eve_bits = max(assumed_bits, recording_bits)
 
-    # 3. The allowances.
-    dependence = plain - best.bits
-    lengths = granted.lengths[granted.keyed]
-    allowed = allowances.shape_bits(model, layout.basis, granted.values[granted.keyed])
-    allowed += allowances.hindsight_bits(plain - alone, best.bits, lengths)
-    allowed += evidence.empty_share * shared
-    if evidence.noise is not None:
-        allowed += allowances.noise_bits(evidence.noise, best.variance)
+    # 3. The allowances, for what no predictor can see.
+    keyed = knowledge.keyed
+    allowance_bits = allowances.constraint_bits(model, evidence.layout.basis, knowledge.values[keyed])
+    allowance_bits += allowances.later_soundings_bits(
+        independent_bits - bits_given_past, best.bits, knowledge.lengths[keyed]
+    )
+    allowance_bits += evidence.empty_tap_share * _mutual_information_bits(evidence)
+    if evidence.noise_variance is not None:
+        allowance_bits += allowances.noise_bits(evidence.noise_variance, best.variance)
+
     return Charge(
-        coded - eve - allowed, coded, dependence, min(known, best.bits), eve - assumed_bits, best_known
+        net_entropy_bits=code_bits - eve_bits - allowance_bits,
+        code_bits=code_bits,
+        dependence_bits=independent_bits - best.bits,
+        known_bits=min(known_bits, best.bits),
+        excess_bits=eve_bits - assumed_bits,
+        strong_mode_bits=strong_mode_bits,
     )
 
 
-def _forecasts(granted: EveKnowledge) -> dict[predictors.Predictor, Prediction]:
-    return {each: forecast for each in predictors.PREDICTORS if (forecast := each(granted))}
+def _codes_given_past(evidence: Evidence, independent_bits: float) -> list[Prediction]:
+    """The codes that use only this part's own past. Raises `Refused` if its modes predict each other too well."""
+    knowledge, layout = evidence.knowledge, evidence.layout
+    predictions = _predictions(knowledge)
+    if (vector_code := predictions.get(vector_autoregression)) is not None:
+        others = [code for code in predictions.values() if code is not vector_code]
+        _refuse_misfit(_shortest(others).bits - vector_code.bits, knowledge, REMEMBERS)
+    codes = [*predictions.values()]
+    if layout.model.normalization.removes_slope:
+        # Shifting each sounding in delay hides memory from the predictors, but not from the tones' powers.
+        saved_bits = len(knowledge.keyed) * past_power_nats(layout) / LN2
+        if saved_bits:
+            codes.append(Prediction(independent_bits - saved_bits, 0, codes[0].variance))
+    return codes
+
+
+def _recording_information(
+    evidence: Evidence, knowledge: EveKnowledge, best: Prediction, code_bits: float, alpha: float
+) -> tuple[float, float, float]:
+    """The most that any of three attacks learns from Eve's recording, with any set of her antennas.
+
+    The attacks are to run the predictors with it, to predict the power in Alice's tones, and to find close copies of
+    rows. `best` and `code_bits` are the shortest code and L without the recording.
+
+    Returns:
+        The bits to charge, which compare Rényi code lengths. Then, for reports, `Charge.known_bits`, which compares
+        mean code lengths, and `Charge.strong_mode_bits`. All are zero without a recording.
+    """
+    charged_bits = known_bits = strong_mode_bits = 0.0
+    if evidence.eve_soundings is None:
+        return charged_bits, known_bits, strong_mode_bits
+    layout, keyed = evidence.layout, knowledge.keyed
+    for antennas in evidence.eve_soundings.antenna_sets(layout):
+        codes = [*_predictions(with_eve_soundings(antennas, knowledge, layout)).values()]
+        bits_by_power_mode = power_information_bits(antennas, layout)
+        power_bits = len(keyed) * bits_by_power_mode.sum()
+        copied_bits = copied_share(antennas, layout, keyed) * _mutual_information_bits(evidence)
+        predicted_bits = code_bits - min(code.renyi_bits(alpha) for code in codes)
+        charged_bits = max(charged_bits, predicted_bits, power_bits, copied_bits)
+
+        eves_best = _shortest(codes)
+        known_bits = max(known_bits, best.bits - eves_best.bits, power_bits, copied_bits)
+        bits_by_mode = np.log2(best.variance / eves_best.variance).mean(axis=0) / 2
+        strong_mode_bits = max(
+            strong_mode_bits,
+            known_bits / knowledge.cell_low.size,
+            _mean_of_strongest(bits_by_mode),
+            _mean_of_strongest(bits_by_power_mode),
+        )
+    return charged_bits, known_bits, strong_mode_bits
+
+
+def _predictions(knowledge: EveKnowledge) -> dict[predictors.Predictor, Prediction]:
+    """The code of each predictor that applies."""
+    return {predictor: code for predictor in predictors.PREDICTORS if (code := predictor(knowledge))}
 
 
 def _shortest(codes: list[Prediction]) -> Prediction:
-    return min(codes, key=lambda forecast: forecast.bits)
+    return min(codes, key=lambda code: code.bits)
 
 
-def _refuse_beyond(saved_bits: float, values: int, reason: Reason) -> None:
-    if saved_bits > _MISFIT_BITS * values:
+def _refuse_misfit(saved_bits: float, knowledge: EveKnowledge, reason: Reason) -> None:
+    if saved_bits > _MISFIT_BITS * knowledge.cell_low.size:
         raise Refused(reason)
 
 
-def _plain_bits(granted: EveKnowledge) -> float:
-    """The code of independent Gaussians of one variance."""
-    sigma = np.sqrt(np.mean(granted.values[granted.keyed] ** 2)) + 1e-9
-    return float(-np.log2(cell_mass(granted.low / sigma, granted.high / sigma)).sum())
+def _independent_bits(knowledge: EveKnowledge) -> float:
+    """The block's code length as independent zero-mean Gaussians, all of its own mean square."""
+    sigma = np.sqrt(np.mean(knowledge.values[knowledge.keyed] ** 2)) + 1e-9
+    return float(-np.log2(cell_probability(knowledge.cell_low / sigma, knowledge.cell_high / sigma)).sum())
 
 
-def _best_known(without: Prediction, heard: Prediction, power: Floats) -> float:
-    """Bits a value in the first quarter of the modes, which are the strongest. It is only reported."""
-    told = np.log2(without.variance / heard.variance).mean(axis=0) / 2
-    of_values, of_power = (float(bits[: -(-len(bits) // 4)].mean()) for bits in (told, power))
-    return max(of_values, of_power)
+def _mutual_information_bits(evidence: Evidence) -> float:
+    """Between Alice's keyed rows and Bob's, by the model. An Eve who knew as much as Bob would leave no key."""
+    return len(evidence.knowledge.keyed) * float(evidence.layout.model.shared_bits.sum())
+
+
+def _mean_of_strongest(bits_by_mode: Floats) -> float:
+    """The mean over the first quarter of the modes, which come strongest first."""
+    return float(bits_by_mode[: math.ceil(len(bits_by_mode) / 4)].mean())

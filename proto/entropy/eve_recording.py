@@ -1,4 +1,4 @@
-"""Eve's own recording, for Alice to charge. It also keeps the sum of what that recording was found to tell."""
+"""A recording made at Eve's position, aligned with Alice's, and running totals of what it was found to reveal."""
 
 import contextlib
 from collections import Counter
@@ -12,57 +12,61 @@ from proto.soundings.locate import rows_together
 from proto.soundings.pairing import Pairing, Unpairable
 from proto.soundings.queue import Queue, StampKind, join
 
-_BEYOND = 1000  # soundings after a block in which she may come upon its channel
+_SOUNDINGS_AFTER = 1000  # of Eve's after a block, in which she may pass through the channel that Alice had
 
 
 class EveRecording:
-    """`alice` and `eve` are their whole recordings, from which nothing is taken."""
+    """`alice` and `eve` hold their whole recordings, and are left as they are."""
 
     def __init__(self, alice: Queue, eve: Queue) -> None:
-        self.known_bits = self.excess_bits = 0.0
-        self._values: Counter[int] = Counter()  # charged in each part
-        self._best_known: dict[int, float] = {}
-        self._overheard: EveSoundings | None = None
-        ours, hers = alice.describe(), eve.describe()
+        self.known_bits = self.excess_bits = 0.0  # the sums of those of every `Charge`
+        self._values_by_part: Counter[int] = Counter()
+        self._strong_bits_by_part: dict[int, float] = {}  # `Charge.strong_mode_bits`, summed over the values
+        self._aligned: EveSoundings | None = None  # one of Eve's soundings for each of Alice's
+        alices, eves = alice.describe(), eve.describe()
         with contextlib.suppress(Unpairable):
-            guess = Pairing.agree(ours, hers.model_copy(update={"tones": ours.tones}))
-            own = join(alice.peek(len(alice)), np.array(ours.tones), ours.is_complex)
-            heard = join(eve.peek(len(eve)), np.array(hers.tones), hers.is_complex)
-            rows, partners = rows_together(own, heard, guess)
-            if len(rows):
-                # For a sounding that she missed, she has the nearest that she heard.
-                nearest = ((rows[1:] + rows[:-1]) / 2).searchsorted(np.arange(len(own)))
-                self._stamps, self._overheard = (
-                    own.stamps,
-                    EveSoundings(heard.csi[partners[nearest]], heard.tones),
-                )
+            # Only the stamps have to agree: Eve's tones may be any.
+            pairing = Pairing.agree(alices, eves.model_copy(update={"tones": alices.tones}))
+            of_alice = join(alice.peek(len(alice)), np.array(alices.tones), alices.is_complex)
+            of_eve = join(eve.peek(len(eve)), np.array(eves.tones), eves.is_complex)
+            alice_indices, eve_indices = rows_together(of_alice, of_eve, pairing)
+            if len(alice_indices):
+                # For a sounding that Eve missed, she has the nearest that she heard.
+                midpoints = (alice_indices[1:] + alice_indices[:-1]) / 2
+                nearest = midpoints.searchsorted(np.arange(len(of_alice)))
+                self._alice_stamps = of_alice.stamps
+                self._aligned = EveSoundings(of_eve.csi[eve_indices[nearest]], of_eve.tones)
 
-    def overheard(self, kind: StampKind, stamps: Ints) -> EveSoundings | None:
-        """What she heard when Alice measured these soundings, and just after."""
-        if self._overheard is None:
+    def soundings_at(self, kind: StampKind, stamps: Ints) -> EveSoundings | None:
+        """Eve's soundings at these stamps of Alice's, and those that follow. None if the recordings do not pair."""
+        if self._aligned is None:
             return None
-        rows = self._stamps[kind].searchsorted(stamps)
-        everything = self._overheard.soundings
-        chosen = np.concatenate([everything[rows], everything[rows[-1] + 1 :][:_BEYOND]])
-        return EveSoundings(chosen, self._overheard.columns)
+        indices = self._alice_stamps[kind].searchsorted(stamps)
+        soundings = self._aligned.soundings
+        following = soundings[indices[-1] + 1 :][:_SOUNDINGS_AFTER]
+        return EveSoundings(np.concatenate([soundings[indices], following]), self._aligned.columns)
 
     def record(self, part: int, values: int, charge: Charge) -> None:
-        self.known_bits += charge.known
-        self.excess_bits += charge.excess
-        self._values[part] += values
-        self._best_known[part] = self._best_known.get(part, 0.0) + values * charge.best_known
+        """Add to the totals the `charge` of a block with so many keyed `values`."""
+        self.known_bits += charge.known_bits
+        self.excess_bits += charge.excess_bits
+        self._values_by_part[part] += values
+        self._strong_bits_by_part[part] = (
+            self._strong_bits_by_part.get(part, 0.0) + values * charge.strong_mode_bits
+        )
 
     @property
     def measured_correlation(self) -> float | None:
-        """That of a Gaussian Eve who would know as much, of the strongest modes of the part that she knows best."""
-        bits = [self._best_known[part] / values for part, values in self._values.items()]
-        return _correlation(max(bits)) if bits else None
+        """The correlation at which a Gaussian Eve would know as much, in the strongest modes of her best part."""
+        bits = [self._strong_bits_by_part[part] / values for part, values in self._values_by_part.items()]
+        return _equivalent_correlation(max(bits)) if bits else None
 
     @property
     def mean_correlation(self) -> float:
-        """The same, over all that was keyed."""
-        return _correlation(self.known_bits / max(1, self._values.total()))
+        """The same, over all the values that were charged."""
+        return _equivalent_correlation(self.known_bits / max(1, self._values_by_part.total()))
 
 
-def _correlation(bits: float) -> float:
-    return round(float(np.sqrt(1 - 4 ** -max(0.0, bits))), 4)
+def _equivalent_correlation(bits_per_value: float) -> float:
+    """The ρ for which the Gaussian mutual information, −½·log₂(1 − ρ²), is so many bits."""
+    return round(float(np.sqrt(1 - 4 ** -max(0.0, bits_per_value))), 4)

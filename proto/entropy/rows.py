@@ -1,4 +1,4 @@
-"""Cutting a block, and the recent past that the forecasters see, into rows. All parts of the channel share them."""
+"""Cutting a block, and the recent past that the predictors see, into rows. All parts of the channel share them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from proto.arrays import Floats, Ints, Mask, Soundings
-from proto.entropy.predictors import ROWS_PER_COLUMN
+from proto.entropy.least_squares import ROWS_PER_COLUMN
 from proto.features.model import Model, averaged, row_starts
 from proto.features.movement import MovementMetric, row_lengths
 from proto.offer.notes import MOST_HELD
@@ -15,7 +15,7 @@ from proto.wire import older
 MOST_PART_COLUMNS = (
     512  # of the earlier parts that a later one is regressed on: all, up to 4 × 4 antennas at 20 MHz
 )
-_FITTED_ROWS, _PAST_ROWS = 900, 200  # that the forecasters see at least, in all and before the block
+_FITTED_ROWS, _PAST_ROWS = 900, 200  # that the predictors see at least, in all and before the block
 _NAMED_BITS = 170  # shared in the rows that one length is named for, which costs about 3
 _SHORT_OF_A_ROW = 0.7  # of a row's distance, for a fixed stride
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from proto.belief.older.filters import Extractor
+from proto.belief.older.filters import RowFilter
 from proto.errors import PeerError
 from proto.eve.wiretap import Heard
 from proto.features.model import Model
@@ -38,7 +38,7 @@ class Auditor:
         self.pairing: Pairing | None = None
         self.model: Model | None = None
         self._alice: m.Describe | None = None
-        self._extractors: list[Extractor] = []  # one for each part of the channel
+        self._extractors: list[RowFilter] = []  # one for each part of the channel
         self._rows: list[int] = []  # that each gave of the soundings last gathered
         self._shares = Shares()
         self._ledger: Ledger | None = None
@@ -89,7 +89,7 @@ class Auditor:
                 parts = read_models(message, self.pairing)
                 self.model, self._shares.parts = parts[0], len(parts)
                 self.pairing = replace(self.pairing, offset=message.offset, tolerance=message.tolerance)
-                self._extractors, self._rows = [Extractor(part) for part in parts], []
+                self._extractors, self._rows = [RowFilter(part) for part in parts], []
             case m.Paired():
                 count = min(MAX_BLOCK - self._gathered, int(message.found.bits().sum()))
                 self._gathered += count

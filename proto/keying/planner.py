@@ -115,9 +115,9 @@ class Planner:
         selection = self._select(model, rows, block_values, refuted)
         assessed = self._assessor.assess(part, rows, values, selection.block, lookahead_bits)
         charge, symbols = assessed.charge, assessed.symbols
-        self.eve_excess_bits += min(charge.excess, selection.expected_bits)
+        self.eve_excess_bits += min(charge.excess_bits, selection.expected_bits)
         expected_dependence = -len(symbols) * np.log2(model.fresh[selection.block.modes]).sum()
-        unexpected_bits = max(0.0, charge.dependence - expected_dependence)
+        unexpected_bits = max(0.0, charge.dependence_bits - expected_dependence)
         self._refuse_misfit(model, selection, charge, unexpected_bits)
         return Plan(
             self._offer(part, rows, selection, assessed.ledger),
@@ -164,7 +164,7 @@ class Planner:
         self, model: Model, selection: _Selection, charge: Charge, unexpected_bits: float
     ) -> None:
         """Raise `Refused` if the block contradicts the published model, or its charge leaves no key."""
-        departs = charge.dependence > _MISFIT_BITS + _MISFIT_SHARE * charge.coded or any(
+        departs = charge.dependence_bits > _MISFIT_BITS + _MISFIT_SHARE * charge.code_bits or any(
             selection.spread.departures
         )
         is_published = model.samples == 0
@@ -173,7 +173,7 @@ class Planner:
         # Saves reconciling a block that cannot pay for it. The ledger would come to the same.
         if not selection.block.quantizer.even and unexpected_bits > _REFUSAL_FACTOR * selection.expected_bits:
             raise Refused(PREDICTABLE)
-        if charge.excess > _REFUSAL_FACTOR * max(selection.expected_bits, charge.coded / 2):
+        if charge.excess_bits > _REFUSAL_FACTOR * max(selection.expected_bits, charge.code_bits / 2):
             raise Refused(EVE_KNOWS_TOO_MUCH)
 
     def _offer(self, part: int, rows: Rows, selection: _Selection, ledger: Ledger) -> Offer:

@@ -52,7 +52,7 @@ def test_a_rough_channel_is_keyed_sounding_by_sounding():
 def test_antennas_in_line_at_any_lag(lag, monkeypatch):
     case = walks.in_line(np.random.default_rng(5), 600, lag)
     assert 0.4 < walks.share(case) < 1
-    monkeypatch.setattr(RowLayout, "resembling", lambda *_: [])
+    monkeypatch.setattr(RowLayout, "find_side_information", lambda *_: [])
     assert walks.share(case) > 1
 
 
@@ -88,7 +88,7 @@ def test_delays_that_wander(monkeypatch):
     monkeypatch.setattr(catalogue, "OF_THE_SOURCE", ())
     case = walks.wandering_delays(np.random.default_rng(8), 800)
     assert walks.share(case) < 1
-    monkeypatch.setattr(allowances, "empty_share", lambda *_: 0.0)
+    monkeypatch.setattr(allowances, "empty_tap_share", lambda *_: 0.0)
     assert walks.share(case) > 1
 
 
@@ -114,14 +114,14 @@ def test_a_fixed_power_is_charged_what_it_tells_of_the_last_mode(monkeypatch):
     case = channels.with_own_phases(rng, channels.fading(rng, 500, snr_db=35))
     case = replace(case, alice=case.alice * np.exp(rng.normal(0, 0.3, (500, 1))))
     given, found = charges(case, monkeypatch)[-1]
-    values, back = given.granted.values[given.granted.keyed], np.linalg.pinv(given.layout.basis)
+    values, back = given.knowledge.values[given.knowledge.keyed], np.linalg.pinv(given.layout.basis)
     rest = values[:, 1:] @ back[1:] + given.layout.model.mean
     along = rest @ back[0] / (back[0] @ back[0])
     size = np.sqrt((along**2 + (52 - np.sum(rest**2, axis=1)) / (back[0] @ back[0])).clip(0))
     missed = np.median(np.abs(np.abs(values[:, 0] + along) - size)) / 0.675
     gained = np.log2(values[:, 0].std() / missed) - 1  # she lacks the sign
     assert gained > 2
-    assert gained - 0.5 < (found.coded - found.worth) / len(values) < gained + 5
+    assert gained - 0.5 < (found.code_bits - found.net_entropy_bits) / len(values) < gained + 5
 
 
 def test_what_the_next_soundings_tell_of_a_block_is_charged(monkeypatch):
@@ -130,16 +130,20 @@ def test_what_the_next_soundings_tell_of_a_block_is_charged(monkeypatch):
     # The next sounding tells the last row as much as the last tells the next.
     told = -np.log2(given.layout.model.fresh).sum()
     assert told > 20
-    assert told < found.coded - found.worth < 4 * told
+    assert told < found.code_bits - found.net_entropy_bits < 4 * told
 
 
 @pytest.mark.parametrize("secret_pilots", [False, True])
 def test_secret_pilots_grant_eve_all_of_alices_noise(secret_pilots, monkeypatch):
     case = channels.fading(np.random.default_rng(12), 500, snr_db=10)
     given, found = charges(case, monkeypatch, secret_pilots=secret_pilots)[-1]
-    snrs = channels.mode_snrs(channels.paths(), 10)[: given.granted.low.shape[1] // 2]
+    snrs = channels.mode_snrs(channels.paths(), 10)[: given.knowledge.cell_low.shape[1] // 2]
     lacking = np.log2(1 + 1 / snrs).sum() * secret_pilots
-    assert lacking - 0.1 < (found.coded - found.worth) / len(given.granted.keyed) < 2 * lacking + 0.1
+    assert (
+        lacking - 0.1
+        < (found.code_bits - found.net_entropy_bits) / len(given.knowledge.keyed)
+        < 2 * lacking + 0.1
+    )
 
 
 def test_secret_pilots_key_no_power():
@@ -175,7 +179,7 @@ def test_noise_that_fills_a_still_rooms_notches_as_the_gain_falls_is_no_key(monk
     case = channels.still_with_shared_gain(rng, 3000, 8, snr_db=30)
     case = replace(case, alice=20 * np.log10(abs(case.alice)) - 60, bob=20 * np.log10(abs(case.bob)) - 60)
     assert walks.distilled(case).key_bits == 0
-    monkeypatch.setattr(evidence, "_weakness", lambda *_: None)
+    monkeypatch.setattr(evidence, "_inverse_power", lambda *_: None)
     assert walks.distilled(case).key_bits > 0
 
 

@@ -7,10 +7,10 @@ from scipy.special import entr, ndtr
 from scipy.stats import chi2
 
 from proto.entropy import predictors as f
-from proto.entropy.code_length import cell_mass, fading_mean
+from proto.entropy.code_length import cell_probability, exponential_mean
 from proto.entropy.knowledge import EveKnowledge, Prediction, SideInformation
 from proto.entropy.least_squares import explained_nats, fit_each, fit_in_turn
-from proto.entropy.neighbours import NEAREST, STAGES, neighbour_guesses
+from proto.entropy.neighbours import NEIGHBOURS, STAGES, neighbour_estimates
 
 CELL = 0.01
 GAUSSIAN_BITS = np.log2(np.sqrt(2 * np.pi * np.e) / CELL)
@@ -29,7 +29,7 @@ def granted(values, block=600, turned=None, times=None, **more):
 def saved(given, without=None):
     """Bits a value that the shortest code saves over N(0, 1)."""
     codes = [each(given) for each in f.PREDICTORS if each is not without]
-    return GAUSSIAN_BITS - min(code.bits for code in codes if code) / given.low.size
+    return GAUSSIAN_BITS - min(code.bits for code in codes if code) / given.cell_low.size
 
 
 def remembering(noise, memory, lag=1):
@@ -70,7 +70,9 @@ def mix_known(rng):
     """Another part all but gives the sum of eight modes, which have a guide that tells nothing."""
     values, useless = rng.standard_normal((2, 900, 8))
     others = values.sum(axis=1, keepdims=True) / np.sqrt(8) + 0.01 * rng.standard_normal((900, 1))
-    return granted(values, others=others, guides=(SideInformation(useless),)), -np.log2(0.01) / 8
+    return granted(values, extra_regressors=others, side_information=(SideInformation(useless),)), -np.log2(
+        0.01
+    ) / 8
 
 
 def five_values(rng):
@@ -84,13 +86,13 @@ def five_values(rng):
     ("forecaster", "law", "within"),
     [
         (f.linear, own_past, 0.04),
-        (f.across, mix_known, 0.06),
-        (f.long_memory, other_modes_long_ago, 0.04),
-        (f.recent, just_changed, 0.04),
-        (f.span, memory_behind_phases, 0.08),
+        (f.cross_channel, mix_known, 0.06),
+        (f.vector_autoregression, other_modes_long_ago, 0.04),
+        (f.block_regression, just_changed, 0.04),
+        (f.row_subspace, memory_behind_phases, 0.08),
         # Guessing from noisy neighbours costs about half a bit in each mode.
-        (f.nearest, curve, 0.65),
-        (f.analogues, five_values, 0.1),
+        (f.nearest_neighbours, curve, 0.65),
+        (f.kernel_density, five_values, 0.1),
     ],
     ids=lambda each: getattr(each, "__name__", ""),
 )
@@ -111,8 +113,8 @@ def test_doubt_costs_key_but_little(rows, block, modes):
     rng, losses = np.random.default_rng(rows), []
     for _ in range(6):
         given = granted(rng.standard_normal((rows, modes)), block)
-        true_bits = -np.log2(cell_mass(given.low, given.high)).sum()
-        losses.append(true_bits - min(code.sure_bits(2) for each in f.PREDICTORS if (code := each(given))))
+        true_bits = -np.log2(cell_probability(given.cell_low, given.cell_high)).sum()
+        losses.append(true_bits - min(code.renyi_bits(2) for each in f.PREDICTORS if (code := each(given))))
     assert min(losses) > -8
     assert 0 < np.mean(losses) < 60 + 0.01 * block * modes
 
@@ -121,7 +123,7 @@ def test_the_doubt_is_the_renyi_mean_of_a_chi_square():
     optimism = chi2(40).ppf((np.arange(200_000) + 0.5) / 200_000) / 2
     added_back = -np.log2(np.mean(np.exp(-0.3 * optimism))) / 0.3
     fitted_bits = 1000 - optimism.mean() / np.log(2)
-    assert Prediction(1000, 40, np.ones(1)).sure_bits(1.3) == pytest.approx(
+    assert Prediction(1000, 40, np.ones(1)).renyi_bits(1.3) == pytest.approx(
         fitted_bits + added_back, abs=0.01
     )
 
@@ -146,9 +148,9 @@ def test_readings_that_a_radio_favours(monkeypatch):
     rng = np.random.default_rng(6)
     level = remembering(rng.standard_normal(3000), 0.9) * 0.1
     given = granted((np.round(level / 2 / CELL) * 2 + 0.5)[:, None] * CELL, 3000)
-    favoured = saved(given, without=f.analogues)
-    monkeypatch.setattr("proto.entropy.code_length._MOST_READINGS", 0)
-    assert favoured - saved(given, without=f.analogues) == pytest.approx(1, abs=0.05)
+    favoured = saved(given, without=f.kernel_density)
+    monkeypatch.setattr("proto.entropy.code_length._MAX_READINGS", 0)
+    assert favoured - saved(given, without=f.kernel_density) == pytest.approx(1, abs=0.05)
 
 
 def test_the_times_are_granted():
@@ -177,19 +179,19 @@ def test_the_fits_against_naive_twins():
     assert explained_nats(told, noisy, 1) == pytest.approx(np.log(5) / 2, abs=0.02)
 
 
-def test_the_fading_mean_against_scipy():
+def test_the_exponential_mean_against_scipy():
     values = np.random.default_rng(5).standard_normal((50, 3))
     expected = lfilter([0, 0.25], [1, -0.75], values - values[0], axis=0) + values[0]
-    assert fading_mean(values, 4) == pytest.approx(expected)
+    assert exponential_mean(values, 4) == pytest.approx(expected)
 
 
 def test_the_neighbour_search_against_a_naive_twin():
     values = np.random.default_rng(4).standard_normal((60, 7))
-    guesses = neighbour_guesses(values, 40)
+    guesses = neighbour_estimates(values, 40)
     for row in range(40, 60):
         for mode in range(1, 7):
             known = max(stage for stage in STAGES if stage <= mode)
-            order = np.argsort(((values[:row, :known] - values[row, :known]) ** 2).sum(axis=1))[:NEAREST]
+            order = np.argsort(((values[:row, :known] - values[row, :known]) ** 2).sum(axis=1))[:NEIGHBOURS]
             assert guesses[row - 40, mode] == pytest.approx(
                 [values[order[0], mode], values[order, mode].mean()]
             )
@@ -199,5 +201,5 @@ def test_the_table_of_cell_masses_against_scipy():
     low = np.random.default_rng(5).uniform(-7, 7, 5000)
     high = low + np.geomspace(0.02, 10, 5000)
     exact = np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low)) + 1e-9
-    assert cell_mass(low, high) == pytest.approx(exact, rel=1e-3, abs=0)
-    assert cell_mass(np.array([-np.inf, 0]), np.array([0, np.inf])) == pytest.approx(0.5)
+    assert cell_probability(low, high) == pytest.approx(exact, rel=1e-3, abs=0)
+    assert cell_probability(np.array([-np.inf, 0]), np.array([0, np.inf])) == pytest.approx(0.5)

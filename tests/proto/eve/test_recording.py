@@ -101,7 +101,7 @@ def test_some_of_the_tones_tell_their_share(reference, monkeypatch):
     unseen = np.linalg.svd(paths()[:, :20])[0][:, 8:]  # 20 tones show at least 8 modes far above the noise
     bound = COUNT * shared_bits(mode_snrs(unseen.conj().T @ paths(), 20))
     assert 0.3 * bound < walks.distilled(case, channel[:, :20]).key_bits < bound
-    others = tuple(each for each in predictors.PREDICTORS if each is not predictors.across)
+    others = tuple(each for each in predictors.PREDICTORS if each is not predictors.cross_channel)
     monkeypatch.setattr(predictors, "PREDICTORS", others)
     assert walks.distilled(case, channel[:, :20]).key_bits > bound
 

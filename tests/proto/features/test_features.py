@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from proto.belief.estimator import Estimator
-from proto.belief.older.filters import Extractor
+from proto.belief.older.filters import RowFilter
 from proto.features.model import Model, features_of
 from proto.features.normalization import Normalization, equalized, equalizer
 from proto.keying.calibration import calibrate
@@ -30,7 +30,7 @@ def test_the_extractor_against_a_naive_twin(stride, lags):
     expected = [
         sum(averages[t - lag] @ filters[lag] for lag in range(lags + 1)) for t in range(lags, len(averages))
     ]
-    extractor = Extractor(model)
+    extractor = RowFilter(model)
     pushed = [extractor.push(part).values for part in np.split(rows, [stride, 24, 60])]
     assert np.concatenate(pushed) == pytest.approx(np.array(expected))
 
