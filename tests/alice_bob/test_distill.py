@@ -26,6 +26,7 @@ def command(capsys, *arguments):
     return status, [json.loads(line) for line in out.splitlines()], errors
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("block", "snr_db", "share"),
     [
@@ -46,6 +47,7 @@ def test_the_share_of_capacity(block, snr_db, share):
     assert result.summary["disclosed_bits"] == result.summary["eve_disclosed_bits"]
 
 
+@pytest.mark.statistical
 def test_the_key_looks_uniform_and_differs_from_run_to_run():
     case = reference(610)
     first, second = (distill(case.alice, case.bob, model="paper").alice_key[:6000] for _ in range(2))
@@ -54,6 +56,7 @@ def test_the_key_looks_uniform_and_differs_from_run_to_run():
     assert abs(np.mean(bits[0] == bits[1]) - 0.5) < 0.015
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("model", ["paper", "learn"])
 def test_phase_offsets_are_found_without_a_flag(model):
     rng, case = np.random.default_rng(1), reference(1510)
@@ -65,6 +68,7 @@ def test_phase_offsets_are_found_without_a_flag(model):
     assert plain - (12 if model == "paper" else 20) < changing < plain - 4
 
 
+@pytest.mark.statistical
 def test_the_papers_system_stays_under_its_own_ceiling():
     case = reference(310, snr_db=25)
     result = distill(case.alice, case.bob, model="paper", scheme="paper", rate=0.6)
@@ -72,6 +76,7 @@ def test_the_papers_system_stays_under_its_own_ceiling():
     assert 10 < result.key_bits / 310 < 52 * 0.6
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("features", "most"), [("rssi", 3.4), ("amplitude", 60)])
 def test_poorer_features_give_less(features, most):
     case = reference(2500)
@@ -87,6 +92,7 @@ def test_sides_some_rows_apart_are_paired(shift, model):
     assert result.key_bits > 80 * (800 if abs(shift) < 100 else 400)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("by", ["seq", "wrapping seq", "wall clock", "uptime"])
 def test_sides_that_dropped_packets_are_paired(by):
     rng, case, numbers = np.random.default_rng(2), reference(1200), np.arange(1200)
@@ -106,6 +112,7 @@ def test_sides_that_dropped_packets_are_paired(by):
     assert result.key_bits > 80 * 0.81 * 1100
 
 
+@pytest.mark.statistical
 def test_eve_recovers_the_symbols_where_bob_stands_and_half_the_key_bits_far_away():
     rng = np.random.default_rng(3)
     channel = channels.gaussian(rng, 900, 300) @ channels.paths()
@@ -128,6 +135,7 @@ def test_eve_recovers_the_symbols_where_bob_stands_and_half_the_key_bits_far_awa
     assert eve["key_error_rate"] == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("correlation", [0.5, 0.9])
 def test_eves_measured_correlation_is_charged(correlation):
     case = channels.close_eve(np.random.default_rng(5), 1500, correlation)
@@ -162,6 +170,7 @@ def test_a_recording_too_short_says_so(count):
     assert "too short" in result.reason
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("scale", [1e-18, 1e18])
 def test_the_unit_of_the_values_does_not_matter(scale):
     case = reference(400)

@@ -19,12 +19,14 @@ def histogram_bits(x, y, bins=60):
     return 2 * np.log2(bins) - stats.entropy(counts.ravel(), base=2) - bias
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("taps", [1, 5])
 def test_chi_square_rssi_matches_a_histogram(taps):
     powers = [(abs(side) ** 2).sum(axis=1) for side in correlated_taps(4, taps)]
     assert reduced.rssi_chi_square_bits(4, taps) == pytest.approx(histogram_bits(*powers), rel=0.03)
 
 
+@pytest.mark.statistical
 def test_phase_matches_a_histogram():
     phases = [np.angle(side[:, 0]) for side in correlated_taps(4, 1)]
     assert reduced.phase_bits(4) == pytest.approx(histogram_bits(*phases), rel=0.02)

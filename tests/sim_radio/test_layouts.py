@@ -8,6 +8,7 @@ from sim_radio.capacity import mode_snrs
 from sim_radio.channel import scattered_paths
 
 
+@pytest.mark.statistical
 def test_each_radio_has_its_own_axes_and_every_pair_its_own_noise():
     heard = simulate(Channel(antennas=(3, 2), eve_correlation=1), 200, seed=1)
     assert (heard.alice.shape, heard.bob.shape, heard.eve.shape) == ((200, 52, 3, 2), *[(200, 52, 2, 3)] * 2)
@@ -16,6 +17,7 @@ def test_each_radio_has_its_own_axes_and_every_pair_its_own_noise():
     assert np.var(heard.eve - heard.bob) == pytest.approx(0.015, rel=0.03)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("doppler_hz", [None, 4])
 def test_antennas_correlate_as_the_kronecker_model_says(doppler_hz):
     heard = simulate(Channel(antennas=(3, 2), antenna_correlation=0.7, doppler_hz=doppler_hz), 600, seed=2)
@@ -35,6 +37,7 @@ def test_capacity_with_antennas_is_that_of_the_whole_covariance():
     assert mode_snrs(channel).shape == (228,)
 
 
+@pytest.mark.statistical
 def test_each_antenna_chain_has_its_own_constant_gain_and_phase():
     channel = Channel(
         antennas=(3, 2), snr_db=100, rician_k=1e6, gain_mismatch_db=2, phase_offset="per-sounding"
@@ -84,6 +87,7 @@ def test_a_profile_has_the_delay_spread_that_its_standard_names(profile, rms_ns)
     assert spread_ns == pytest.approx(rms_ns, rel=0.12 if profile == "tgn-c" else 0.05)  # its taps give 33
 
 
+@pytest.mark.statistical
 def test_a_profiles_soundings_have_its_covariance():
     channel = Channel(profile="tdl-c", rms_delay_s=300e-9, bandwidth_mhz=40)
     heard = simulate(channel, 2000, seed=1)

@@ -48,6 +48,7 @@ def test_alice_stays_inside_and_walks_at_about_her_speed(sides):
     assert np.linalg.norm(np.diff(places, axis=0), axis=1).mean() == pytest.approx(0.1, rel=0.2)
 
 
+@pytest.mark.statistical
 def test_eves_correlation_falls_with_her_distance_as_in_a_diffuse_field():
     for wavelengths, tolerance in ((0, 0.02), (0.1, 0.03), (0.25, 0.1), (20, 0.2)):
         heard = simulate(
@@ -58,6 +59,7 @@ def test_eves_correlation_falls_with_her_distance_as_in_a_diffuse_field():
     assert np.var(heard.alice - heard.bob) == pytest.approx(0.02, rel=0.05)
 
 
+@pytest.mark.statistical
 def test_a_room_is_still_while_alice_is_and_her_antennas_differ():
     heard = simulate(Channel(room_m=SIDES, walk_m_per_s=0, antennas=(2, 1), snr_db=100), 3, seed=1)
     np.testing.assert_allclose(heard.alice[0], heard.bob[2].swapaxes(1, 2), atol=1e-3)

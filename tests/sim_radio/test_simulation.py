@@ -24,12 +24,14 @@ def information_bits(x, y, given=None):
     return log_det(x) + log_det(y) - log_det(x, y) - log_det()
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("snr_db", "bits"), [(0, 18.2), (10, 58.2), (20, 108.7), (30, 163.7)])
 def test_soundings_hold_the_reference_capacity(snr_db, bits):
     heard = simulate(Channel(snr_db=snr_db), 15_000, seed=snr_db)
     assert information_bits(heard.alice, heard.bob) == pytest.approx(bits, rel=0.03)
 
 
+@pytest.mark.statistical
 def test_soundings_hold_the_capacity_given_eve_and_a_line_of_sight():
     channel = Channel(eve_correlation=0.95, rician_k=4)
     heard = simulate(channel, 10_000, seed=1)
@@ -44,6 +46,7 @@ def test_the_covariance_is_that_of_paths_with_uniform_random_delays():
     np.testing.assert_allclose(tone_covariance(Channel()), integral / integral[0, 0], atol=1e-4)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     "channel",
     [Channel(snr_db=10), Channel(paths=3, eve_correlation=0.6), Channel(delay_spread_s=3.2e-6, decay_s=1)],
@@ -58,6 +61,7 @@ def test_measured_covariances_are_the_theorys(channel):
     assert np.var(heard.alice - heard.bob) == pytest.approx(2 / channel.snr, rel=0.02)
 
 
+@pytest.mark.statistical
 def test_eve_hears_twice_so_her_noise_is_half():
     heard = simulate(Channel(eve_correlation=1), 500, seed=1)
     assert np.var(heard.eve - heard.bob) == pytest.approx(0.015, rel=0.03)
@@ -73,6 +77,7 @@ def test_the_air_is_a_linear_convolution():
     np.testing.assert_allclose(grid.estimate(heard[None, None, None, None])[0], response, atol=1e-5)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("doppler_hz", [1, 4, 17])
 def test_doppler_follows_clarkes_autocorrelation(doppler_hz):
     heard = simulate(Channel(doppler_hz=doppler_hz), 6000, seed=3)
@@ -81,12 +86,14 @@ def test_doppler_follows_clarkes_autocorrelation(doppler_hz):
         assert abs(measured - j0(2 * np.pi * doppler_hz * 0.1 * lag)) < 0.05
 
 
+@pytest.mark.statistical
 def test_doppler_is_band_limited_across_segments():
     csi = simulate(Channel(doppler_hz=1, snr_db=100), 8192, seed=4).alice[:, 0]
     power = np.abs(np.fft.fft(csi * np.kaiser(8192, 14))) ** 2
     assert power[np.abs(np.fft.fftfreq(8192, 0.1)) > 1.1].sum() < 1e-8 * power.sum()
 
 
+@pytest.mark.statistical
 def test_a_still_channel_changes_only_by_noise():
     assert simulate(Channel(doppler_hz=0), 200, seed=1).bob.var(axis=0).mean() == pytest.approx(
         0.01, rel=0.05
@@ -99,6 +106,7 @@ def mismatch(**impairments):
     return heard.bob / heard.alice
 
 
+@pytest.mark.statistical
 def test_phase_offsets():
     constant, changing = mismatch(phase_offset="constant"), mismatch(phase_offset="per-sounding")
     np.testing.assert_allclose(mismatch(), 1, atol=1e-3)
@@ -107,12 +115,14 @@ def test_phase_offsets():
     assert abs(constant[0, 0] - 1) > 0.05 and abs(changing.mean()) < 0.1
 
 
+@pytest.mark.statistical
 def test_a_timing_offset_is_a_phase_slope():
     ratio = mismatch(timing_offset_s=20e-9)
     late_s = np.angle(ratio[:, 1] / ratio[:, 0]) / (2 * np.pi * 312_500)
     assert late_s.std() == pytest.approx(20e-9 * math.sqrt(2), rel=0.07)
 
 
+@pytest.mark.statistical
 def test_gain_errors():
     constant, changing = (
         20 * np.log10(abs(mismatch(**{k: 2}))) for k in ("gain_mismatch_db", "gain_jitter_db")

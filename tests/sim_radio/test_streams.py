@@ -50,6 +50,7 @@ def test_a_stream_does_not_depend_on_how_many_soundings_are_made_at_once():
     assert_array_equal(later.samples, whole[later.position :])
 
 
+@pytest.mark.statistical
 def test_eve_s_signal_reaches_both_sides_alike_at_the_power_asked_for():
     quiet, loud = (simulate(Channel(eve_transmits_db=power), 500, 1) for power in (None, -10))
     added = loud.alice - quiet.alice

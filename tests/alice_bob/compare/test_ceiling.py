@@ -41,6 +41,7 @@ def made(channel):
     return channel(np.random.default_rng(1), COUNT)
 
 
+@pytest.mark.statistical
 def test_the_ceiling_of_gaussians_is_their_mutual_information():
     alice, bob = gaussian_pair(0.9, 4000, 2)
     found = ceiling.linear_bits(ceiling.modes_of([alice, bob]))
@@ -50,31 +51,55 @@ def test_the_ceiling_of_gaussians_is_their_mutual_information():
     assert ceiling.linear_bits(ceiling.modes_of(parts)) == pytest.approx(case.bound_bits / 2000, rel=0.04)
 
 
-@pytest.mark.parametrize(
-    "channel",
-    [
-        *channels.SUITE,
-        channels.steady_motion,
-        channels.held_rows,
-        channels.slow_with_shared_phases,
-        channels.still_with_shared_gain,
-        eve_knows_the_size,
-        simulated(paths=2, snr_db=60),
-        simulated(eve_correlation=1, snr_db=40),
-        *(with_timing_errors(hz, snr_db) for hz in (0.2, 0.5, 2) for snr_db in (40, 60)),
-    ],
-    ids=lambda channel: channel.__name__,
-)
+# The least share of the bound that the ceiling must allow, with features "auto" and "complex": about 0.7 of the lowest
+# over six seeds. Complex values hold nothing where each radio has its own phase.
+FLOORS = {
+    channels.correlated_in_time: (0.15, 0.25),
+    channels.doppler_hidden_by_phases: (0.3, 0),
+    channels.line_of_sight: (0.25, 0.45),
+    channels.line_of_sight_with_phases: (0.25, 0),
+    channels.short_delay_spread: (0.2, 0.55),
+    channels.two_paths_amplitudes: (0.35, 0.35),
+    channels.two_paths_decibels: (0.35, 0.35),
+    channels.cheap_radios: (0.25, 0),
+    channels.stops_moving: (0.13, 0.25),
+    channels.stops_and_wobbles: (0.07, 0.12),
+    channels.loses_its_multipath: (0.11, 0.4),
+    channels.close_eve: (0.33, 0.55),
+    channels.close_eve_with_phases: (0.33, 0),
+    channels.three_valued_rssi: (0.55, 0.55),
+    channels.held_rows: (0.15, 0.26),
+    eve_knows_the_size: (0.6, 0.6),
+    with_timing_errors(2, 40): (0.32, 0),
+    with_timing_errors(2, 60): (0.24, 0),
+}
+# The ceiling may refuse these outright. They hold no key, or their structure is not Gaussian, or they are so slow
+# that `COUNT` soundings can look like that.
+REFUSABLE = [
+    *(channel for channel in channels.SUITE if channel not in FLOORS),
+    channels.steady_motion,
+    channels.slow_with_shared_phases,
+    channels.still_with_shared_gain,
+    simulated(paths=2, snr_db=60),
+    simulated(eve_correlation=1, snr_db=40),
+    *(with_timing_errors(hz, snr_db) for hz in (0.2, 0.5) for snr_db in (40, 60)),
+]
+
+
+@pytest.mark.statistical
+@pytest.mark.parametrize("channel", [*FLOORS, *REFUSABLE], ids=lambda channel: channel.__name__)
 def test_the_ceiling_is_under_the_bound(channel):
     case = made(channel)
-    for features in ("auto", "complex"):
-        assert sides_of(case.alice, case.bob, case.eve, features=features).ceiling_bits <= case.bound_bits
+    for features, floor in zip(("auto", "complex"), FLOORS.get(channel, (0, 0)), strict=True):
+        ceiling_bits = sides_of(case.alice, case.bob, case.eve, features=features).ceiling_bits
+        assert floor * case.bound_bits <= ceiling_bits <= case.bound_bits
 
 
 def without(share):
     return structure, "SHARES", [other for other in structure.SHARES if other is not share]
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("channel", "features", "removal"),
     [
@@ -92,6 +117,7 @@ def test_each_part_of_the_ceiling_is_needed(monkeypatch, channel, features, remo
     assert sides_of(case.alice, case.bob, features=features).ceiling_bits > case.bound_bits
 
 
+@pytest.mark.statistical
 def test_bits_that_fool_the_forecasts_keep_no_more_than_the_ceiling():
     """Each of a few values gives many bits that look unrelated."""
     patterns = np.random.default_rng(2).integers(2, size=(1000, 20))
@@ -107,6 +133,7 @@ def test_bits_that_fool_the_forecasts_keep_no_more_than_the_ceiling():
     assert len(result.raw) == 40_000 and 3000 < result.secret_bits <= result.ceiling_bits <= 4000
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     "channel", [channels.along_a_rail, with_timing_errors(0.5, 60)], ids=["rail", "Doppler"]
 )
@@ -116,6 +143,7 @@ def test_the_multi_bit_baselines_stay_under_the_bound(channel):
         assert run(quantizer, case.alice, case.bob).secret_bits <= case.bound_bits
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("kind", q.PUBLISHED.values())
 def test_what_a_search_gains_is_still_there_on_fresh_soundings(kind):
     samples = [sides_of(*gaussian_pair(0.99, 2000, seed=seed)) for seed in (1, 2)]
@@ -133,6 +161,7 @@ def test_a_search_does_not_learn_a_transform_from_too_few_vectors():
     assert 600 // best.length >= 10 * best.length
 
 
+@pytest.mark.statistical
 def test_a_search_decorrelates_for_a_users_own_quantizer_unless_that_breaks_it():
     rng = np.random.default_rng(6)
     channel = rng.standard_normal((600, 1)) @ rng.standard_normal((1, 4))

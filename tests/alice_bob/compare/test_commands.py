@@ -35,6 +35,7 @@ def lines(capsys, *words):
     return [json.loads(line) for line in capsys.readouterr().out.splitlines()]
 
 
+@pytest.mark.statistical
 def test_a_line_a_method_and_names_stay_text(files, tmp_path, capsys):
     alice, bob, eve = files
     name = r"=1+1 & $\bad_{50%}$"
@@ -73,12 +74,14 @@ def test_without_the_nist_library_the_rest_works(files, tmp_path, capsys, caplog
     )
 
 
+@pytest.mark.statistical
 def test_bobs_and_eves_antennas_are_put_in_alices_order():
     heard = simulate(Channel(antennas=(2, 2), eve_correlation=1), 100, seed=1)
     (result,) = compare(heard.alice, heard.bob, eve=heard.eve, methods=["mean"], antenna="all")
     assert len(result.raw) == 100 * 52 * 4 and result.kdr < 0.1 and result.eve_agreement > 0.9
 
 
+@pytest.mark.statistical
 def test_all_of_eves_columns_count_whichever_knows(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(nist, "installed", lambda: False)
     level, *noise = np.random.default_rng(1).standard_normal((5, 2000))
@@ -95,6 +98,7 @@ def test_all_of_eves_columns_count_whichever_knows(tmp_path, capsys, monkeypatch
     assert both["entropy_bits"] < 0.6 * first["entropy_bits"] and both["eve_agreement"] > 0.8
 
 
+@pytest.mark.statistical
 def test_tune_says_what_it_found_and_that_can_be_run_again(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(nist, "installed", lambda: False)
     np.save(tmp_path / "both.npy", gaussian_pair(0.99, 2000, 1))

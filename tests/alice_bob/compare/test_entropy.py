@@ -33,6 +33,7 @@ def smooth(memory, count=COUNT):
     return lfilter([1], [1, -memory], np.random.default_rng(2).standard_normal((count, 1)), axis=0)
 
 
+@pytest.mark.statistical
 def test_independent_gaussian_samples_at_20_db():
     found = {result.method: result for result in compare(*gaussian_pair(AT_20_DB, COUNT))}
     capacity_bits = -COUNT * math.log2(1 - AT_20_DB**2) / 2
@@ -46,6 +47,7 @@ def test_independent_gaussian_samples_at_20_db():
     assert klt.secret_bits == klt.worst_case_bits + klt.side_bits - klt.list_leak_bits
 
 
+@pytest.mark.statistical
 def test_the_code_sees_the_past_the_neighbouring_tone_and_eve():
     rng = np.random.default_rng(5)
     fresh, flips = (rng.random((COUNT, 1)) < chance for chance in (0.5, 0.2))
@@ -64,6 +66,7 @@ def test_the_code_sees_the_past_the_neighbouring_tone_and_eve():
     assert estimate(fresh, ~fresh) < 0.001
 
 
+@pytest.mark.statistical
 def test_eve_is_charged_for_her_values_and_not_only_her_bits():
     alice, eve = gaussian_pair(0.9, COUNT, 1)
     chances = norm.cdf(0.9 * eve[:, 0] / math.sqrt(0.19))
@@ -79,6 +82,7 @@ def test_ranked_values_are_worth_the_number_of_their_orders():
     )
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("delay", "wrong"), [(0, 0), (0, 0.1), (3, 0), (-2, 0.1)])
 def test_a_list_that_gives_bits_away_is_charged_what_it_tells(delay, wrong):
     """Every other value is dropped if the sign of another is +, but for a share that is the `wrong` way round."""
@@ -93,6 +97,7 @@ def test_a_list_that_gives_bits_away_is_charged_what_it_tells(delay, wrong):
     assert result.secret_bits == result.lists_free_bits - result.list_leak_bits > 0
 
 
+@pytest.mark.statistical
 def test_asbgs_list_tells_where_a_smooth_channel_can_change_its_sign():
     values = smooth(0.95)
     quantized = q.Asbg(block=COUNT, alpha=0.4)([values, values])
@@ -106,6 +111,7 @@ def test_asbgs_list_tells_where_a_smooth_channel_can_change_its_sign():
     assert result.entropy_bits - result.list_leak_bits == pytest.approx(len(rows) * with_gaps, rel=0.1)
 
 
+@pytest.mark.statistical
 def test_klt_grays_selectors_are_charged_where_they_follow_a_smooth_channel():
     values = smooth(0.98)
     quantizer = q.KltGray(length=1, bits=1)

@@ -16,6 +16,7 @@ from tests.alice_bob.compare.pairs import gaussian_pair, run
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("rho", [0.5, 0.9, 0.99])
 def test_mean_disagrees_as_the_arcsine_law_says(rho):
     alice, bob = gaussian_pair(rho, 20_000)
@@ -56,6 +57,7 @@ def test_adaptive_quantization_is_its_table_of_codewords(depth):
         assert [bits[0].tolist() for bits in made] == [gray[cell] for cell in cells]
 
 
+@pytest.mark.statistical
 def test_klt_gray_finds_the_shared_components_and_publishes_a_bit_for_each():
     rng = np.random.default_rng(2)
     shared = rng.standard_normal((2000, 3)) @ rng.standard_normal((3, 50))
@@ -64,6 +66,7 @@ def test_klt_gray_finds_the_shared_components_and_publishes_a_bit_for_each():
     assert result.kdr < 0.01 and result.entropy_bits > 0.9 * len(result.raw)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("rate", [0.02, 0.04, 0.06, 0.08])
 def test_cascade_mends_everything_for_under_a_quarter_above_the_minimum(rate):
     rng = np.random.default_rng(3)
@@ -81,6 +84,7 @@ def test_cascade_at_the_edges(count, rate):
     np.testing.assert_array_equal(mended, alice)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("rate", [0.005, 0.05, 0.2])
 def test_the_search_knows_what_cascade_will_cost(rate):
     rng = np.random.default_rng(3)
@@ -89,6 +93,7 @@ def test_the_search_knows_what_cascade_will_cost(rate):
     assert cascade.expected_parities(10_000, rate) == pytest.approx(parities, rel=0.05)
 
 
+@pytest.mark.statistical
 def test_decorrelation_leaves_values_unrelated_across_tones_and_in_time():
     rng = np.random.default_rng(5)
     values = lfilter([1], [1, -0.9], rng.standard_normal((6000, 3)), axis=0) @ rng.standard_normal((3, 10))
@@ -99,6 +104,7 @@ def test_decorrelation_leaves_values_unrelated_across_tones_and_in_time():
     np.testing.assert_allclose(averaged[[0, -1]], [values[:7].mean(axis=0), values[5992:5999].mean(axis=0)])
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("method", ["mean:", "level-crossing:m=2,", "asbg:"])  # klt-gray does it by itself
 def test_a_baseline_gains_from_decorrelating_tones_that_fade_together(method):
     rng = np.random.default_rng(6)

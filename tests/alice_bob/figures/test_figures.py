@@ -26,22 +26,26 @@ def fails(snr_db, levels=2, soft=True, irregular=False, rate_percent=50):
     return rates.key_error_rate(code, snr_db, BLOCKS, SEED, give_up=1e-3) > 1e-3
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("levels", [2, 4])
 def test_soft_beats_hard(levels):
     assert fails(threshold_db(levels, True, True) + 3, levels, soft=False, irregular=True)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("levels", "soft"), [(2, True), (2, False), (4, True)])
 def test_irregular_beats_regular(levels, soft):
     assert fails(threshold_db(levels, soft, True), levels, soft, irregular=False)
 
 
+@pytest.mark.statistical
 def test_four_levels_beat_two_at_high_snr_only():
     # At 16 dB, 4-ary carries 1.2 bits a value, past all that binary ever can. At 2.5 dB it cannot match 0.24.
     assert not fails(16, levels=4, rate_percent=60) and fails(16, levels=2, rate_percent=85)
     assert not fails(2.5, levels=2, rate_percent=24) and fails(2.5, levels=4, rate_percent=12)
 
 
+@pytest.mark.statistical
 def test_a_threshold_holds_on_other_blocks_and_lies_under_capacity():
     code, snr_db = PaperCode(2, True, True, 50), threshold_db(2, True, True)
     below, above = (rates.key_error_rate(code, snr_db + shift, BLOCKS, SEED + 1) for shift in (-0.7, 0.7))

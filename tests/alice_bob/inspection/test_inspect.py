@@ -72,6 +72,7 @@ def test_what_the_stamps_cannot_tell_is_null(inspect):
     assert (record["tones"], record["complex"], record["rate_hz"], record["gaps"]) == (1, False, None, None)
 
 
+@pytest.mark.statistical
 def test_the_expected_key_is_distills_and_no_file_is_left(inspect, tmp_path):
     soundings = simulate(Channel(phase_offset="per-sounding"), 120, seed=1)
     record = inspect(soundings.alice, soundings.bob, flags=["--eve-correlation", 0.3])
@@ -82,6 +83,7 @@ def test_the_expected_key_is_distills_and_no_file_is_left(inspect, tmp_path):
     assert sorted(path.name for path in tmp_path.iterdir()) == ["0.npz", "1.npz"]
 
 
+@pytest.mark.statistical
 def test_statistics_against_theory():
     alice, bob = fading(40_000, memory=0.8, noise=0.5)[:, :, None]
     statistics = measure(alice + 9, 3 * bob - 2, np.zeros(1, int), None)
@@ -91,6 +93,7 @@ def test_statistics_against_theory():
     assert (statistics.half_life, statistics.quiet_share) == (4, 0)
 
 
+@pytest.mark.statistical
 def test_statistics_of_each_antenna_pair_with_its_own_gain_and_phase():
     soundings = simulate(Channel(), 1200, seed=1)
     alice, bob = (
@@ -155,6 +158,7 @@ def test_a_file_with_both_sides_is_a_pair(inspect, tmp_path):
     assert not advised(record, "sound more slowly") and not advised(record, "signal-to-noise")
 
 
+@pytest.mark.statistical
 def test_advice_follows_the_channel(inspect):
     assert advised(inspect(*fading(1000, memory=0.95)), "sound more slowly")
     assert advised(inspect(*fading(1000, noise=0.5)), "signal-to-noise")

@@ -23,6 +23,7 @@ def write_sigmf(folder, data, captures=({"core:sample_start": 0},), **whole):
     return folder / "x.sigmf-meta"
 
 
+@pytest.mark.statistical
 def test_simulated_samples_are_valid_sigmf_and_give_a_key_from_secret_pilots(tmp_path, capsys):
     flags = ["--soundings", "400", "--seed", "1", "--frequency-offset-ppm", "40", "--out", str(tmp_path)]
     assert main(["simulate", "--iq", *flags]) == 0

@@ -134,6 +134,7 @@ def test_the_ledger_is_distills_with_memory_and_dropped_blocks(measured, tmp_pat
     assert link.rates.total.soundings == summary["soundings"]
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("model", ["learn", "paper"])
 @pytest.mark.parametrize(("snr_db", "capacity"), [(10, 58.2), (20, 108.7), (30, 163.7)])
 def test_the_estimate_is_near_the_reference_capacity(tmp_path, model, snr_db, capacity):
@@ -142,6 +143,7 @@ def test_the_estimate_is_near_the_reference_capacity(tmp_path, model, snr_db, ca
     assert total.capacity == pytest.approx(capacity, abs=3)
 
 
+@pytest.mark.statistical
 def test_the_bias_of_a_log_determinant_against_sampling():
     draws = np.random.default_rng(0).standard_normal((3000, 24, 8))
     sampled = np.linalg.slogdet(draws.transpose(0, 2, 1) @ draws / 24)[1].mean() / np.log(2)

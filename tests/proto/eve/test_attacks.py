@@ -23,6 +23,7 @@ def defended(request, monkeypatch):
     return request.param == "defended"
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("paths", [32, 64])
 def test_steady_motion_and_an_eve_with_only_the_traffic(defended, paths):
     made = attacks.run(channels.steady_motion(np.random.default_rng(1), 400, paths), block=30)
@@ -30,11 +31,13 @@ def test_steady_motion_and_an_eve_with_only_the_traffic(defended, paths):
     assert not defended or "turn steadily" in made.reason
 
 
+@pytest.mark.statistical
 def test_steady_motion_is_caught_in_the_first_block_with_no_look_ahead(defended):
     made = attacks.run(channels.steady_motion(np.random.default_rng(2), 80, 24), watch=0)
     assert bool(attacks.broken(made)) != defended
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("own_phases", [False, True])
 def test_many_paths_and_an_eve_who_knows_their_delays_and_dopplers(defended, own_phases):
     rng = np.random.default_rng(3)
@@ -43,6 +46,7 @@ def test_many_paths_and_an_eve_who_knows_their_delays_and_dopplers(defended, own
     assert bool(attacks.broken(made, attacks.knowing_the_paths(case, made))) != defended
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("defended", [True, False])
 @pytest.mark.parametrize("block", [100, 30])
 def test_calibration_does_not_publish_a_replay_of_what_was_keyed(defended, block, monkeypatch):
@@ -54,6 +58,7 @@ def test_calibration_does_not_publish_a_replay_of_what_was_keyed(defended, block
     assert bool(attacks.broken(made, attacks.knowing_the_period(case, made, 300), most=9)) != defended
 
 
+@pytest.mark.statistical
 def test_a_fixed_room_and_an_eve_who_learns_it_from_her_own_soundings(defended):
     rng = np.random.default_rng(5)
     places = rng.random((600, 1)) * 2
@@ -68,6 +73,7 @@ def test_a_fixed_room_and_an_eve_who_learns_it_from_her_own_soundings(defended):
     assert not defended or "fixed room" in made.reason
 
 
+@pytest.mark.statistical
 def test_a_still_room_and_an_eve_who_knows_the_gain(defended):
     case = channels.still_with_shared_gain(np.random.default_rng(6), 900, 4)
     made = attacks.run(case)
@@ -75,6 +81,7 @@ def test_a_still_room_and_an_eve_who_knows_the_gain(defended):
     assert not defended or "still" in made.reason
 
 
+@pytest.mark.statistical
 def test_a_channel_that_turns_steady_keeps_its_earlier_key_and_makes_no_later():
     made = attacks.run(channels.turns_steady(np.random.default_rng(7), 2400))
     ends = len(made.public[made.public < 1200]) + np.cumsum([block.soundings for block in made.blocks])
@@ -84,6 +91,7 @@ def test_a_channel_that_turns_steady_keeps_its_earlier_key_and_makes_no_later():
     assert made.public.max() < 1200
 
 
+@pytest.mark.statistical
 def test_no_syndrome_is_sent_that_its_block_cannot_pay_for():
     made = attacks.run(channels.held_rows(np.random.default_rng(8), 450))
     stopped = [block.ledger for block in made.blocks if block.ledger and not block.key_bits]

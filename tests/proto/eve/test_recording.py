@@ -34,6 +34,7 @@ def reference():
     return channel, case, walks.distilled(case, block=COUNT).key_bits
 
 
+@pytest.mark.statistical
 def test_an_unrelated_eve_costs_under_three_percent(reference):
     _, case, unheard = reference
     result = walks.distilled(case, heard(np.random.default_rng(1), fading(np.random.default_rng(2))))
@@ -43,6 +44,7 @@ def test_an_unrelated_eve_costs_under_three_percent(reference):
     assert "after_charging" not in result.summary["eve"]
 
 
+@pytest.mark.statistical
 def test_her_antennas_count_together(reference):
     channel, case, _ = reference
     rng = np.random.default_rng(3)
@@ -55,6 +57,7 @@ def test_her_antennas_count_together(reference):
     assert one["eve"]["known_bits"] / keyed == pytest.approx(told, rel=0.12)
 
 
+@pytest.mark.statistical
 def test_an_eve_who_is_close_part_of_the_time(reference):
     channel, case, unheard = reference
     rng, near = np.random.default_rng(4), np.arange(COUNT)[:, None] % 20 < 10
@@ -65,6 +68,7 @@ def test_an_eve_who_is_close_part_of_the_time(reference):
     assert unheard > bound
 
 
+@pytest.mark.statistical
 def test_an_eve_at_the_weaker_antenna(reference):
     channel, _, _ = reference
     rng = np.random.default_rng(5)
@@ -73,6 +77,7 @@ def test_an_eve_at_the_weaker_antenna(reference):
     assert 0.4 * bound < walks.distilled(case, heard(rng, channel)).key_bits < bound
 
 
+@pytest.mark.statistical
 def test_an_eve_who_walks_the_same_track_behind():
     rng, ticks = np.random.default_rng(6), np.arange(900)
     track = walks.along(rng, 0.15 * np.arange(1100), snr_db=60).alice
@@ -83,6 +88,7 @@ def test_an_eve_who_walks_the_same_track_behind():
     assert result.key_bits < 0.3 * walks.distilled(case).key_bits
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     "seen",
     [lambda h: np.abs(h)[7:], lambda h: 20 * np.log10(np.abs(h)) - 50],
@@ -96,6 +102,7 @@ def test_amplitudes_are_charged_though_she_cannot_decode_with_them(reference, se
     assert result.summary["eve"]["measured_correlation"] > 0.98
 
 
+@pytest.mark.statistical
 def test_some_of_the_tones_tell_their_share(reference, monkeypatch):
     channel, case, _ = reference
     unseen = np.linalg.svd(paths()[:, :20])[0][:, 8:]  # 20 tones show at least 8 modes far above the noise
@@ -110,6 +117,7 @@ def series(rng, level, noise):
     return [5 * (level + noise * rng.standard_normal(len(level))) - 60 for _ in range(2)]
 
 
+@pytest.mark.statistical
 def test_an_eve_who_knows_the_size_is_left_the_sign():
     rng = np.random.default_rng(7)
     level = rng.standard_normal(2000)
@@ -117,6 +125,7 @@ def test_an_eve_who_knows_the_size_is_left_the_sign():
     assert distill(*sides, eve=np.abs(level)).key_bits <= 2000 < distill(*sides).key_bits / 3
 
 
+@pytest.mark.statistical
 def test_an_eve_who_knows_the_slow_part_leaves_the_rest_and_more_columns_never_tell_less():
     rng = np.random.default_rng(8)
     slow = lfilter([0.8], [1, -0.9], rng.standard_normal(4000))
@@ -127,6 +136,7 @@ def test_an_eve_who_knows_the_slow_part_leaves_the_rest_and_more_columns_never_t
     assert both.summary["eve"]["known_bits"] >= second.summary["eve"]["known_bits"] > 1000
 
 
+@pytest.mark.statistical
 def test_she_learns_a_fixed_room_where_no_linear_map_leads(monkeypatch):
     monkeypatch.setattr("proto.checks.catalogue.OF_THE_SOURCE", ())
     rng = np.random.default_rng(1)
@@ -141,6 +151,7 @@ def test_she_learns_a_fixed_room_where_no_linear_map_leads(monkeypatch):
     assert walks.distilled(case, heard(rng, link())).summary["eve"]["measured_correlation"] > 0.7
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("hears", ["fast", "slow"])
 def test_a_part_of_a_slow_channels_spectrum_is_charged(hears):
     rng, count = np.random.default_rng(2), 1500

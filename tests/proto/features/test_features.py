@@ -42,6 +42,7 @@ def test_a_form_removes_what_a_radio_adds(name):
     assert form.vectors(rows * 7 * np.exp(2j + 0.3j * TONES)) == pytest.approx(form.vectors(rows))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("channel", "form"),
     [
@@ -55,6 +56,7 @@ def test_calibration_removes_what_the_radios_add_and_no_more(channel, form):
     assert calibrate([(case.alice, case.bob)], TONES, Settings()).model.normalization.name == form
 
 
+@pytest.mark.statistical
 def test_calibration_falls_back_to_amplitudes_when_phases_are_noise():
     rng = np.random.default_rng(3)
     case = channels.fading(rng, 192)
@@ -62,6 +64,7 @@ def test_calibration_falls_back_to_amplitudes_when_phases_are_noise():
     assert calibrate([(case.alice, scrambled)], TONES, Settings()).model.normalization.name == "power"
 
 
+@pytest.mark.statistical
 def test_a_learnt_model_has_the_channels_capacity_and_whitens_new_soundings():
     case = channels.fading(np.random.default_rng(4), 3000, channels.paths(100))
     model = calibrate([(case.alice[:768], case.bob[:768])], TONES, Settings()).model
@@ -71,6 +74,7 @@ def test_a_learnt_model_has_the_channels_capacity_and_whitens_new_soundings():
     )
 
 
+@pytest.mark.statistical
 def test_forward_selection_finds_the_true_regressors_and_least_squares_values():
     rng = np.random.default_rng(5)
     design = Design(rng.standard_normal((400, 4)), rng.standard_normal((400, 2, 3)))
@@ -85,6 +89,7 @@ def test_forward_selection_finds_the_true_regressors_and_least_squares_values():
     assert (*coefficients[0, [0, 5]], variance[0]) == pytest.approx((*fitted, squares[0] / 398))
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     "seen",
     [lambda rng, case: case, channels.with_own_phases, walks.with_cheap_radios],
@@ -104,6 +109,7 @@ def test_bob_is_as_sure_as_he_should_be(seen):
     assert np.median(np.mean((errors / belief.sigma) ** 2, axis=2).min(axis=0)) == pytest.approx(1, abs=0.3)
 
 
+@pytest.mark.statistical
 def test_a_gain_between_the_radios_is_added_to_decibels():
     rng = np.random.default_rng(7)
     alice = 20 * np.log10(np.abs(channels.fading(rng, 100).alice)) - 70
@@ -113,6 +119,7 @@ def test_a_gain_between_the_radios_is_added_to_decibels():
     )
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("kind", ["channels", "common fade", "unsigned", "line of sight"])
 def test_soundings_that_vary_are_not_called_still(kind):
     rng = np.random.default_rng(8)

@@ -32,6 +32,7 @@ def test_a_lens_against_a_naive_twin():
     )
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("antennas", "correlation", "share"), [((3, 2), 0, 0.72), ((2, 2), 0.95, 0.66), ((2, 2), 1, 0.72)]
 )
@@ -43,11 +44,13 @@ def test_chains_with_gains_and_phases_of_their_own_give_most_of_the_capacity(ant
     assert share < every_pair(case).key_bits / case.bound_bits < 1
 
 
+@pytest.mark.statistical
 def test_one_pair_is_the_default():
     case = channels.antenna_pairs(np.random.default_rng(2), 300)
     assert 60 * 300 < distill(case.alice, case.bob).key_bits < case.bound_bits / 4
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     "shared", ["keyhole", "flat keyhole", "amplitudes", "unsteady chains", "one after the other"]
 )
@@ -66,11 +69,13 @@ def test_pairs_that_depend_on_each_other_give_the_key_of_one(shared):
     assert 0 < every_pair(case).key_bits < 1.3 * distill(case.alice, case.bob).key_bits
 
 
+@pytest.mark.statistical
 def test_steady_motion_gives_no_key_on_any_pair():
     result = every_pair(channels.steady_motion(np.random.default_rng(4), 300, antennas=(2, 1)))
     assert (result.key_bits, "turn steadily" in result.reason) == (0, True)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("own_phases", [False, True])
 def test_a_wide_band_is_split_by_delay(own_phases):
     rng, tones = np.random.default_rng(5), np.arange(-121, 121)

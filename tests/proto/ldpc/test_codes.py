@@ -93,6 +93,7 @@ def test_decoder_matches_textbook_layered_sum_product(length, size):
     np.testing.assert_allclose(np.log(decoder.extrinsic()), beliefs - llrs, atol=2e-3, rtol=2e-2)
 
 
+@pytest.mark.statistical
 def test_rate_half_decodes_at_one_and_a_half_db():
     code = code_for(4096, 2048)
     for seed in range(30):
@@ -102,6 +103,7 @@ def test_rate_half_decodes_at_one_and_a_half_db():
         assert np.array_equal(decoder.bits(), bits)
 
 
+@pytest.mark.statistical
 def test_saturated_beliefs_do_not_diverge():
     code = code_for(10_000, 400)
     bits, llrs = noisy(10_000, 0.4)

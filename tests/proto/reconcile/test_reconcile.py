@@ -53,6 +53,7 @@ def disclosed(exchanges):
     return sum(len(request) + len(answer) for request, answer in exchanges)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(("rows", "blocks", "share"), [(30, 30, 0.83), (300, 10, 0.95), (3000, 1, 0.97)])
 def test_key_comes_close_to_capacity_and_to_the_forecast(rows, blocks, share):
     runs = [reconcile(*block(seed, rows)[1:]) for seed in range(blocks)]
@@ -78,6 +79,7 @@ def test_any_quantizer_and_size_reconciles(rows, levels, width, correlation):
     assert reconcile(values, observe(rng, values, correlation), Quantizer(tuple(levels), width))[0]
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("fault", ["narrow", "wide", "outliers", "unrelated", "certain", "absurd"])
 def test_a_wrong_belief_costs_bits_and_not_the_block(fault):
     rng, values, belief, quantizer = block(1, 100)
@@ -97,6 +99,7 @@ def test_a_wrong_belief_costs_bits_and_not_the_block(fault):
     assert right < disclosed(exchanges) < limit
 
 
+@pytest.mark.statistical
 def test_drift_is_paid_for_once_a_row():
     rng, values, belief, quantizer = block(2, 200)
     drift = belief.sigma * rng.normal(size=values.shape)
@@ -107,6 +110,7 @@ def test_drift_is_paid_for_once_a_row():
     assert agreed and 1.5 < (disclosed(exchanges) - still) / 200 < 5
 
 
+@pytest.mark.statistical
 def test_knowing_the_tail_saves_bits():
     rng, values, belief, quantizer = block(3, 300)
     values = belief.mean + (values - belief.mean) * np.where(rng.random(values.shape) < 0.1, 3, 1)
@@ -149,6 +153,7 @@ def test_search_finds_two_errors_beyond_its_basis(bits):
     assert bits < 130 or np.array_equal(found, truth)
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("correlation", "least", "most"), [(CORRELATION**0.5, 20, 20), (CORRELATION, 5, 19), (0.5, 0, 0)]
 )

@@ -42,6 +42,7 @@ def logged(rows, side, start, stamps, loss=0.03):
     return from_array(rows[kept], **columns[stamps]), kept
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("starts", [(0, 0), (0, 20), (0, 12_000), (12_000, 0)], ids=str)
 @pytest.mark.parametrize(
     ("stamps", "kind"),
@@ -61,6 +62,7 @@ def test_every_shared_packet_is_paired_with_itself(stamps, kind, starts):
     assert ours[paired.alice].tolist() == theirs[paired.bob].tolist() == np.intersect1d(ours, theirs).tolist()
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("starts", [(4500, 4500), (0, 4500), (4500, 0)], ids=str)
 @pytest.mark.parametrize("pace", ["fast", "slow"])
 def test_a_late_start_with_own_counters_gives_nearly_the_aligned_key(pace, starts):
@@ -157,6 +159,7 @@ def test_eve_and_the_report_pair_as_bob_does(tmp_path, starts):
     assert np.abs(drawn["alice"] - drawn["bob"]).max() < 0.4
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("late", [-3, 0, 1])
 def test_a_small_lag_shows_on_a_very_slow_channel(late):
     case = oversampled_doppler(np.random.default_rng(0), 2000, 0.004)
@@ -184,6 +187,7 @@ def test_the_shared_cases(measured, case, offset_s, pairs):
     assert distill_recordings(*sides, None, Settings()).key_bits > 5000
 
 
+@pytest.mark.statistical
 def test_a_probe_without_a_partner_gives_no_key_when_the_channel_repeats_it(monkeypatch):
     monkeypatch.setattr("proto.soundings.search.REACH", 300)  # the repeat comes after what the search sees
     rng = np.random.default_rng(0)

@@ -38,11 +38,13 @@ def test_every_measured_packet_is_found_with_its_frequency_offset(measured):
     assert_allclose([each.offset_hz for each in heard], [float(r["cfo_hz"]) for r in listed], atol=1000)
 
 
+@pytest.mark.statistical
 def test_nothing_is_found_in_noise_and_tones():
     rng, detector = np.random.default_rng(0), Detector()
     assert not [each for _ in range(12) for each in detector.push(modem.noise_and_tones(rng, 2**18))]
 
 
+@pytest.mark.statistical
 @pytest.mark.parametrize("ppm", [-40, 40])
 def test_nearly_every_frame_is_received_at_10_db(ppm):
     stream = modem.streams(Channel(snr_db=10, frequency_offset_ppm=ppm), 200, stations=("bob",))["bob"]
@@ -51,6 +53,7 @@ def test_nearly_every_frame_is_received_at_10_db(ppm):
     assert np.mean([each.offset_hz for each in heard]) == pytest.approx(-2437 * ppm, abs=100)
 
 
+@pytest.mark.statistical
 def test_the_two_sides_differ_by_their_noise_alone_and_measure_the_true_channel():
     channel = Channel(snr_db=30, frequency_offset_ppm=40)
     alice, bob = modem.paired(*modem.received(modem.streams(channel, 160)))
@@ -59,6 +62,7 @@ def test_the_two_sides_differ_by_their_noise_alone_and_measure_the_true_channel(
     assert np.mean((np.abs(alice) - np.abs(truth)) ** 2) < 10**-3.3
 
 
+@pytest.mark.statistical
 def test_without_meeting_midway_the_sides_measure_different_frequencies(monkeypatch):
     monkeypatch.setattr(demodulate, "midway", lambda csi, offset: csi)
     heard = modem.streams(Channel(snr_db=30, frequency_offset_ppm=40), 64)
@@ -114,6 +118,7 @@ def test_lost_samples_break_the_clock_only_if_the_receiver_is_not_told(told):
     assert error_db(np.array([each.csi for each in heard]), np.ones((9, len(TONES)))) < -30
 
 
+@pytest.mark.statistical
 def test_the_clock_is_a_weighted_least_squares_line_across_the_counter_s_wrap():
     rng, clock = np.random.default_rng(2), Clock(20e6)
     sent = 2**32 - 10**7 + np.cumsum(rng.integers(1, 4, 300)) * 50_000
