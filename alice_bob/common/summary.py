@@ -1,12 +1,16 @@
 """A block's ledger and a run's totals, for programs and for people. Every figure is public."""
 
+from __future__ import annotations
+
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from proto.features.normalization import MEANINGS
-from proto.secrecy.ledger import Ledger
-from proto.session.events import BlockDone, Calibrated
+
+if TYPE_CHECKING:  # they load SciPy and Numba, which `demo` does not need in its own process
+    from proto.secrecy.ledger import Ledger
+    from proto.session.events import BlockDone, Calibrated
 
 LINES = {
     "entropy": "entropy of Alice's symbols",

@@ -1,16 +1,17 @@
 """Handing a store's keys to other software: ETSI GS QKD 014, and a rotating key file."""
 
+from __future__ import annotations
+
 import argparse
 import contextlib
 from typing import TYPE_CHECKING
 
 from alice_bob.daemon.store import Store
-from alice_bob.delivery.key_out import KeyOut
 from alice_bob.delivery.options import add_delivery_arguments, etsi_options, key_out_options
-from proto.wire.messages import Origin
 
 if TYPE_CHECKING:
     from alice_bob.delivery.etsi import EtsiServer
+    from proto.wire.messages import Origin
 
 __all__ = ["Delivery", "add_delivery_arguments"]
 
@@ -24,6 +25,8 @@ class Delivery:
     """
 
     def __init__(self, args: argparse.Namespace, store: Store, origin: Origin, capacity: int) -> None:
+        from alice_bob.delivery.key_out import KeyOut  # loads Numba, which `certs` does not need
+
         etsi, key_out = etsi_options(args), key_out_options(args)
         self.rotation_s = key_out.interval_s if key_out else None
         self.serving = bool(etsi or key_out)

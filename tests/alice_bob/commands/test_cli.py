@@ -136,7 +136,9 @@ def test_every_command_has_help_and_json(command, capsys):
     assert "--json" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("command", ["--version", "status --state-dir .", "keys list --state-dir ."])
+@pytest.mark.parametrize(
+    "command", ["--version", "status --state-dir .", "keys list --state-dir .", "certs --out certs"]
+)
 def test_the_light_commands_load_no_heavy_library(command, folder):
     Store.for_daemon(folder, "lab", "bob").close()
     script = "import sys, alice_bob.cli as c; print(c.main(sys.argv[1:]), {'numpy', 'pydantic'} & set(sys.modules))"
@@ -144,6 +146,7 @@ def test_the_light_commands_load_no_heavy_library(command, folder):
     assert output.endswith("0 set()\n")
 
 
+@pytest.mark.long
 def test_an_install_with_nowhere_to_write_compiles_without_a_cache(folder):
     """A file named `__pycache__` in each folder keeps even root from writing there."""
     shutil.copytree(ROOT / "proto", folder / "proto", ignore=shutil.ignore_patterns("__pycache__"))
