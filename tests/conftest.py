@@ -19,6 +19,19 @@ def pytest_configure():
         seeds.install(pytest.MonkeyPatch())
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_pycollect_makeitem():
+    """Apply `long_except` to the cases of one test function."""
+    made = yield
+    if isinstance(made, list) and made and (marker := made[0].get_closest_marker("long_except")):
+        cases = {item.callspec.id: item for item in made}
+        if unknown := set(marker.args) - set(cases):
+            pytest.fail(f"{made[0].originalname} has no case {min(unknown)!r} to keep", pytrace=False)
+        for name in set(cases) - set(marker.args):
+            cases[name].add_marker("long")
+    return made
+
+
 @pytest.fixture
 def pinned_seeds(monkeypatch):
     """For a test that compares seeded data with recorded values: FADEKEY_TEST_SEED does not apply."""

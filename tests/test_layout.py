@@ -27,6 +27,7 @@ def test_the_folders_keep_their_order(tmp_path):
     assert checked.returncode == 0, checked.stdout
 
 
+@pytest.mark.long_except("proto/session/run.py-time")
 @pytest.mark.parametrize(
     ("module", "imported"),
     [

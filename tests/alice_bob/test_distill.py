@@ -26,6 +26,7 @@ def command(capsys, *arguments):
     return status, [json.loads(line) for line in out.splitlines()], errors
 
 
+@pytest.mark.long_except("300-20-0.9")
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     ("block", "snr_db", "share"),
@@ -56,6 +57,7 @@ def test_the_key_looks_uniform_and_differs_from_run_to_run():
     assert abs(np.mean(bits[0] == bits[1]) - 0.5) < 0.015
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize("model", ["paper", "learn"])
 def test_phase_offsets_are_found_without_a_flag(model):
@@ -76,6 +78,7 @@ def test_the_papers_system_stays_under_its_own_ceiling():
     assert 10 < result.key_bits / 310 < 52 * 0.6
 
 
+@pytest.mark.long_except("rssi-3.4")
 @pytest.mark.statistical
 @pytest.mark.parametrize(("features", "most"), [("rssi", 3.4), ("amplitude", 60)])
 def test_poorer_features_give_less(features, most):
@@ -83,6 +86,7 @@ def test_poorer_features_give_less(features, most):
     assert most / 4 < distill(case.alice, case.bob, features=features).key_bits / 2500 < most
 
 
+@pytest.mark.long_except("-3-learn")
 @pytest.mark.parametrize("model", ["learn", "paper"])
 @pytest.mark.parametrize("shift", [1, -3, 40, -250])
 def test_sides_some_rows_apart_are_paired(shift, model):
@@ -92,6 +96,7 @@ def test_sides_some_rows_apart_are_paired(shift, model):
     assert result.key_bits > 80 * (800 if abs(shift) < 100 else 400)
 
 
+@pytest.mark.long_except("wrapping seq")
 @pytest.mark.statistical
 @pytest.mark.parametrize("by", ["seq", "wrapping seq", "wall clock", "uptime"])
 def test_sides_that_dropped_packets_are_paired(by):
@@ -112,6 +117,7 @@ def test_sides_that_dropped_packets_are_paired(by):
     assert result.key_bits > 80 * 0.81 * 1100
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_eve_recovers_the_symbols_where_bob_stands_and_half_the_key_bits_far_away():
     rng = np.random.default_rng(3)
@@ -135,6 +141,7 @@ def test_eve_recovers_the_symbols_where_bob_stands_and_half_the_key_bits_far_awa
     assert eve["key_error_rate"] == pytest.approx(0.5, abs=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize("correlation", [0.5, 0.9])
 def test_eves_measured_correlation_is_charged(correlation):
@@ -191,6 +198,7 @@ def test_bad_settings_are_refused_by_name(keying, words):
         distill([1.0, 2.0], [1.0, 2.0], **keying)
 
 
+@pytest.mark.long_except("intel-moving-dat-128")
 @pytest.mark.parametrize(
     ("name", "ending", "least"),
     [("drone", "npy", 7000), ("rssi-mobile", "csv", 4000), ("intel-moving", "dat", 128)],
@@ -201,11 +209,13 @@ def test_measured_recordings_give_key(measured, capsys, name, ending, least):
     assert lines[-1]["key_bits"] >= least
 
 
+@pytest.mark.long
 def test_the_drone_gives_key_with_its_sides_apart(measured):
     alice, bob = (np.load(measured / "drone" / f"{role}.npy") for role in ("alice", "bob"))
     assert distill(alice[3:], bob).key_bits >= 7000
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["rssi-anechoic", "esp32-static"])
 def test_measured_still_rooms_give_none(measured, capsys, name):
     status, lines, errors = command(capsys, measured / name / "alice.csv", measured / name / "bob.csv")

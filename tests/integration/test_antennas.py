@@ -11,6 +11,7 @@ from tests import channels
 from tests.processes import until
 
 
+@pytest.mark.long
 def test_two_daemons_key_every_pair_on_the_air_and_eve_counts_the_same(lab):
     lab.broker()
     lab.radio("--antennas", "3x2", "--antenna-correlation", 0.5, "--gain-mismatch-db", 3)

@@ -77,6 +77,7 @@ async def test_an_acl_that_silences_a_link_is_named(lab, allowed, monkeypatch, c
             await asyncio.sleep(0.02)
 
 
+@pytest.mark.long
 def test_a_slow_path_carries_little_twice_and_draws_no_warning(lab):
     lab.radio()
     sent, distinct, warnings = through_a_slow_path(lab, 192_000, lambda role: ["--keys", 1])

@@ -7,6 +7,7 @@ import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 from etsi_qkd_014_client import QKD014Client
 
 from alice_bob.delivery.certificates import make_certificates
@@ -76,6 +77,7 @@ def test_the_public_client_gets_one_key_on_both_sides_and_is_refused_rightly(lab
         assert key.key_id not in lab.keys(role) and key.key not in daemon.errors + str(daemon.events)
 
 
+@pytest.mark.long
 def test_no_key_is_delivered_twice_to_twenty_clients_a_side(lab):
     link = Link(lab, "--max-keys", 60)  # fewer than are asked for, so batches commit among the requests
     lab.radio()
@@ -110,6 +112,7 @@ def test_no_key_is_delivered_twice_to_twenty_clients_a_side(lab):
     assert len(dict(delivered)) == len(set(dict(delivered).values())) == 4 * CLIENTS
 
 
+@pytest.mark.long
 def test_key_files_rotate_together_and_fail_closed(lab):
     lab.broker()
     lab.radio()

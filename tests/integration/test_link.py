@@ -36,6 +36,7 @@ def bit_shifts(payload):
     return b"".join(np.packbits(bits[shift:]).tobytes() for shift in range(8))
 
 
+@pytest.mark.long_except("mosquitto-broker radio eve bob alice")
 @pytest.mark.parametrize(
     ("broker", "order"),
     [("mosquitto", "broker radio eve bob alice"), ("broker", "alice eve bob radio broker")],
@@ -126,6 +127,7 @@ def test_requiring_hybrid_keys_of_a_peer_without_them_gives_none(lab, monkeypatc
     assert "--hybrid" in capsys.readouterr().err.splitlines()[-1]
 
 
+@pytest.mark.long
 def test_a_still_channel_gives_no_key_and_an_open_link_warns(lab):
     lab.broker(), lab.radio("--doppler-hz", 0)
     for daemon in [lab.daemon(role, "--keys", 1, psk=False) for role in ("alice", "bob")]:
@@ -134,6 +136,7 @@ def test_a_still_channel_gives_no_key_and_an_open_link_warns(lab):
         assert "the channel is still" in daemon.errors.splitlines()[-1]
 
 
+@pytest.mark.long
 def test_a_recording_is_never_used_twice(lab):
     case = channels.fading(np.random.default_rng(0), 700)
     np.save(lab.folder / "alice.npy", case.alice)
@@ -153,6 +156,7 @@ def test_a_recording_is_never_used_twice(lab):
     assert lab.keys("alice") == lab.keys("bob")
 
 
+@pytest.mark.long
 def test_two_daemons_on_the_drone_recording(lab, measured):
     lab.broker()
     daemons = [lab.daemon(role, "--trace", measured / "drone" / f"{role}.npy") for role in ("alice", "bob")]
@@ -165,6 +169,7 @@ def as_text(rows):
     return "".join(",".join(f"{v:.4f}" for v in row) + "\n" for row in rows).encode()
 
 
+@pytest.mark.long
 def test_live_captures_give_keys_while_they_go_on(lab):
     case = channels.fading(np.random.default_rng(1), 200)
     os.mkfifo(lab.folder / "serial")
@@ -181,6 +186,7 @@ def test_live_captures_give_keys_while_they_go_on(lab):
         assert set(store.sources()) == {"live"}
 
 
+@pytest.mark.long
 def test_after_an_outage_a_key_comes_from_the_soundings_at_hand(lab):
     """Calibration and two blocks leave too few for a third, which is twice as long again."""
     case, broker = channels.fading(np.random.default_rng(1), 200), lab.mosquitto()
@@ -199,6 +205,7 @@ def test_after_an_outage_a_key_comes_from_the_soundings_at_hand(lab):
         assert alice.stop() == bob.stop() == 0
 
 
+@pytest.mark.long
 def test_a_gateway_outlives_a_link_whose_capture_fails(lab):
     case = channels.fading(np.random.default_rng(1), 200)
     np.save(lab.folder / "alice.npy", case.alice)
@@ -222,6 +229,7 @@ def test_a_gateway_outlives_a_link_whose_capture_fails(lab):
     assert lab.keys("alice") == lab.keys("bob/lab") != {}
 
 
+@pytest.mark.long
 def test_a_gateway_serves_many_links_pauses_when_full_and_reports(lab):
     lab.broker(), lab.radio()
     daemons = []
@@ -257,6 +265,7 @@ def test_a_gateway_serves_many_links_pauses_when_full_and_reports(lab):
     assert "not running" in fadekey("status", "--state-dir", lab.folder / "bob" / "north").stdout
 
 
+@pytest.mark.long
 def test_the_examples(lab):
     def run(name, *arguments):
         return subprocess.check_output([sys.executable, EXAMPLES / name, *arguments], text=True, timeout=200)

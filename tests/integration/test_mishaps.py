@@ -19,10 +19,12 @@ sys.exit(main())
 """
 
 
+@pytest.mark.long
 def test_a_restored_backup_gives_no_key_twice(lab):
     assert part_stores(lab, "alice", "restored") == {"alice": 4, "bob": 4}
 
 
+@pytest.mark.long
 def test_without_ml_kem_auto_warns_and_require_is_refused(lab, monkeypatch):
     lab.mosquitto(), lab.radio()
     bob = lab.daemon("bob", "--keys", 1)

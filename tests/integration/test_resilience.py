@@ -17,11 +17,13 @@ from tests.processes import until
 from tests.storm import kill_at_random, made, stored
 
 
+@pytest.mark.long
 def test_kill_9_loses_no_key(lab):
     waits = kill_at_random(lab, 4, 0, "20", "--block", 30)
     assert all(waits.values())
 
 
+@pytest.mark.long
 def test_a_second_daemon_on_one_directory_or_role_is_refused(lab):
     lab.mosquitto()
     first = lab.daemon("bob")
@@ -33,6 +35,7 @@ def test_a_second_daemon_on_one_directory_or_role_is_refused(lab):
     assert first.stop() == 0
 
 
+@pytest.mark.long
 async def test_garbage_replays_and_retained_messages_are_dropped_and_counted(lab):
     lab.mosquitto(), lab.radio()
     rng, topics = random.Random(0), ["fadekey/lab/alice", "fadekey/lab/bob", "fadekey/lab/bob/claim"]
@@ -65,6 +68,7 @@ async def test_garbage_replays_and_retained_messages_are_dropped_and_counted(lab
     assert not any(event["state"] == "ABORT" for daemon in daemons for event in daemon.named("state"))
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")
 def test_a_full_disk_stops_key_making_and_loses_nothing(lab):
     lab.mosquitto(), lab.radio(speed="30")
@@ -81,6 +85,7 @@ def test_a_full_disk_stops_key_making_and_loses_nothing(lab):
     assert alice.stop() == bob.stop() == 0
 
 
+@pytest.mark.long
 def test_a_private_ca_client_certificates_and_a_password(lab):
     ours, theirs = (make_certificates(lab.folder / name) for name in ("ours", "theirs"))
     server, client = ours.servers["broker"], ours.saes["sae-alice"]
@@ -114,6 +119,7 @@ def test_a_private_ca_client_certificates_and_a_password(lab):
     assert lab.keys("alice") == lab.keys("bob") != {}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("limit", ["max_packet_size", "message_size_limit"])
 def test_a_brokers_packet_limit_is_named(lab, limit):
     lab.mosquitto("allow_anonymous true", f"{limit} 2000"), lab.radio()

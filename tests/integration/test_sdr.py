@@ -36,6 +36,7 @@ def device(modules, tmp_path, monkeypatch):
     return lambda side: f"driver=fadekey_test,air={tmp_path},side={side}"
 
 
+@pytest.mark.long
 def test_hybrid_keys_go_on_after_late_bursts_overflows_clipping_and_restarts(lab, device):
     lab.mosquitto()
 
@@ -109,6 +110,7 @@ async def eventually(condition):
             await asyncio.sleep(0.02)
 
 
+@pytest.mark.long
 async def test_eve_only_receives_needs_no_timed_bursts_and_outlives_her_driver(device, tmp_path, caplog):
     alice = SdrSource(options(device(0)), "lab", "alice", b"a secret")
     eve = SdrSource(options(device(2) + ",untimed=1", tx_gain_db=None), "lab", "eve", None)

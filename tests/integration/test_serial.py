@@ -16,6 +16,7 @@ from tests.boards import BOOT, Board, mistreat
 from tests.processes import PATIENCE_S
 
 
+@pytest.mark.long
 def test_keys_resume_when_boards_that_await_a_command_come_late_vanish_and_reboot(lab):
     case = channels.fading(np.random.default_rng(0), 20_000)
     mishaps = [("unplug", "bob"), ("reset", "alice"), ("reset", "alice")]

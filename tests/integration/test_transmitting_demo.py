@@ -1,8 +1,11 @@
 import json
 
+import pytest
+
 from tests.processes import fadekey
 
 
+@pytest.mark.long
 def test_a_transmitting_eve_wins_the_demo_when_the_pilots_are_public():
     done = fadekey("demo", "--eve-transmits-db", -10, "--keys", 1, "--speed", "max", "--json")
     assert done.returncode == 0, done.stderr

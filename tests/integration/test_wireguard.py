@@ -103,6 +103,7 @@ def hosts(lab):
         yield alice, bob
 
 
+@pytest.mark.long
 def test_the_tunnel_carries_traffic_only_on_an_agreed_key(lab, hosts):
     alice, bob = hosts
     assert not alice.connects(1)

@@ -14,12 +14,14 @@ def verifier(tmp_path_factory):
     return checker.build(tmp_path_factory.mktemp("model"))
 
 
+@pytest.mark.long_except("2-1-False")
 @pytest.mark.parametrize(("batches", "capacity", "disasters"), [(2, 1, False), (2, 2, False), (1, 1, True)])
 def test_no_history_breaks_a_rule_or_stalls(verifier, batches, capacity, disasters):
     """benchmarks/model.py has wider bounds."""
     assert checker.search(verifier, batches, capacity, disasters).violated == set()
 
 
+@pytest.mark.long_except("NO_REKEY")
 @pytest.mark.parametrize("fault", checker.faults())
 def test_a_planted_fault_is_found(verifier, fault):
     (first,) = checker.plant(verifier, fault, first_only=True)

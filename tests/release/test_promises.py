@@ -48,6 +48,7 @@ def test_message_fields():
     assert sorted(promised("messages") - set(surface.messages())) == []
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_json_fields(tmp_path):
     assert sorted(promised("offline") - tours.offline(tmp_path, max(COMMITS))) == []

@@ -178,6 +178,7 @@ async def test_pacing_never_runs_ahead_even_after_a_pause():
         assert clock() - start >= 0.149
 
 
+@pytest.mark.long
 async def test_a_deaf_eve_loses_soundings_and_stalls_nobody():
     async with radio() as join:
         alice, bob, eve = [await join(role) for role in wire.ROLES]

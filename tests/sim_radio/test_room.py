@@ -41,6 +41,7 @@ def test_the_geometry_is_reciprocal_and_has_each_walls_mirror_image():
     np.testing.assert_allclose(sorted(map(tuple, once)), sorted(map(tuple, mirrored)))
 
 
+@pytest.mark.long_except("sides0")
 @pytest.mark.parametrize("sides", [SIDES, (2, 2, 2), (30, 3, 3)])
 def test_alice_stays_inside_and_walks_at_about_her_speed(sides):
     places = Room(Channel(room_m=sides), b"seed").places_m(np.arange(6000) * 0.1)
@@ -48,6 +49,7 @@ def test_alice_stays_inside_and_walks_at_about_her_speed(sides):
     assert np.linalg.norm(np.diff(places, axis=0), axis=1).mean() == pytest.approx(0.1, rel=0.2)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_eves_correlation_falls_with_her_distance_as_in_a_diffuse_field():
     for wavelengths, tolerance in ((0, 0.02), (0.1, 0.03), (0.25, 0.1), (20, 0.2)):

@@ -24,6 +24,7 @@ def information_bits(x, y, given=None):
     return log_det(x) + log_det(y) - log_det(x, y) - log_det()
 
 
+@pytest.mark.long_except("20-108.7")
 @pytest.mark.statistical
 @pytest.mark.parametrize(("snr_db", "bits"), [(0, 18.2), (10, 58.2), (20, 108.7), (30, 163.7)])
 def test_soundings_hold_the_reference_capacity(snr_db, bits):
@@ -31,6 +32,7 @@ def test_soundings_hold_the_reference_capacity(snr_db, bits):
     assert information_bits(heard.alice, heard.bob) == pytest.approx(bits, rel=0.03)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_soundings_hold_the_capacity_given_eve_and_a_line_of_sight():
     channel = Channel(eve_correlation=0.95, rician_k=4)
@@ -46,6 +48,7 @@ def test_the_covariance_is_that_of_paths_with_uniform_random_delays():
     np.testing.assert_allclose(tone_covariance(Channel()), integral / integral[0, 0], atol=1e-4)
 
 
+@pytest.mark.long_except("channel1")
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     "channel",
@@ -77,6 +80,7 @@ def test_the_air_is_a_linear_convolution():
     np.testing.assert_allclose(grid.estimate(heard[None, None, None, None])[0], response, atol=1e-5)
 
 
+@pytest.mark.long_except("4")
 @pytest.mark.statistical
 @pytest.mark.parametrize("doppler_hz", [1, 4, 17])
 def test_doppler_follows_clarkes_autocorrelation(doppler_hz):

@@ -49,7 +49,7 @@ def test_capacity_says_what_it_leaves_out(capsys):
         "--delay-spread-ns 0 --phase-offset per-sounding",
         "--delay-spread-ns 3200 --decay-ns 0.001 --eve-correlation 1",
         "--rician-k 1e9 --doppler-hz 1e-6 --coherence-ms 0.01",
-        "--doppler-hz 10000 --paths 1",
+        pytest.param("--doppler-hz 10000 --paths 1", marks=pytest.mark.long),
         "--antennas 4x1 --antenna-correlation 1 --bandwidth-mhz 80 --phase-offset per-sounding",
         "--profile TDL-A --rms-delay-ns 330 --grid ax --doppler-hz 1",
     ],

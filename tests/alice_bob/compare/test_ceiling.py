@@ -86,6 +86,7 @@ REFUSABLE = [
 ]
 
 
+@pytest.mark.long_except("still", "correlated_in_time", "close_eve", "three_valued_rssi")
 @pytest.mark.statistical
 @pytest.mark.parametrize("channel", [*FLOORS, *REFUSABLE], ids=lambda channel: channel.__name__)
 def test_the_ceiling_is_under_the_bound(channel):
@@ -133,6 +134,7 @@ def test_bits_that_fool_the_forecasts_keep_no_more_than_the_ceiling():
     assert len(result.raw) == 40_000 and 3000 < result.secret_bits <= result.ceiling_bits <= 4000
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     "channel", [channels.along_a_rail, with_timing_errors(0.5, 60)], ids=["rail", "Doppler"]
@@ -143,6 +145,7 @@ def test_the_multi_bit_baselines_stay_under_the_bound(channel):
         assert run(quantizer, case.alice, case.bob).secret_bits <= case.bound_bits
 
 
+@pytest.mark.long_except("Mean")
 @pytest.mark.statistical
 @pytest.mark.parametrize("kind", q.PUBLISHED.values())
 def test_what_a_search_gains_is_still_there_on_fresh_soundings(kind):
@@ -155,6 +158,7 @@ def test_what_a_search_gains_is_still_there_on_fresh_soundings(kind):
     assert 0 < found <= 1.02 * again
 
 
+@pytest.mark.long
 def test_a_search_does_not_learn_a_transform_from_too_few_vectors():
     """A transform that is fitted to a few of Alice's vectors spans them, and so would publish them."""
     best, _ = tuned(q.KltGray(), sides_of(*gaussian_pair(0.99, 600)))

@@ -66,6 +66,7 @@ def test_a_line_a_method_and_names_stay_text(files, tmp_path, capsys):
     assert imread(tmp_path / "compare.png").std() > 0.05
 
 
+@pytest.mark.long
 def test_without_the_nist_library_the_rest_works(files, tmp_path, capsys, caplog, monkeypatch):
     monkeypatch.setattr(nist, "installed", lambda: False)
     assert main(["compare", *files[:2], f"--out={tmp_path}", "--method=asbg:alpha=0.5,block=20"]) == 0
@@ -74,6 +75,7 @@ def test_without_the_nist_library_the_rest_works(files, tmp_path, capsys, caplog
     )
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_bobs_and_eves_antennas_are_put_in_alices_order():
     heard = simulate(Channel(antennas=(2, 2), eve_correlation=1), 100, seed=1)
@@ -81,6 +83,7 @@ def test_bobs_and_eves_antennas_are_put_in_alices_order():
     assert len(result.raw) == 100 * 52 * 4 and result.kdr < 0.1 and result.eve_agreement > 0.9
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_all_of_eves_columns_count_whichever_knows(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(nist, "installed", lambda: False)
@@ -98,6 +101,7 @@ def test_all_of_eves_columns_count_whichever_knows(tmp_path, capsys, monkeypatch
     assert both["entropy_bits"] < 0.6 * first["entropy_bits"] and both["eve_agreement"] > 0.8
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_tune_says_what_it_found_and_that_can_be_run_again(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(nist, "installed", lambda: False)
@@ -112,12 +116,19 @@ def test_tune_says_what_it_found_and_that_can_be_run_again(tmp_path, capsys, mon
     assert again["secret_bits"] - 11 == int(row["secret_bits"]) > 1.3 * plain["secret_bits"]
 
 
+@pytest.mark.long
 def test_a_still_channel_gives_every_method_nothing():
     heard = simulate(Channel(doppler_hz=0), 150, seed=1)
     results = compare(heard.alice, heard.bob, tune=True)
     assert [(result.secret_bits, bool(result.reason)) for result in results] == [(0, True)] * 6
 
 
+@pytest.mark.long_except(
+    "--method=median-no method 'median'",
+    "--method=asbg:alpha=nan-asbg's alpha",
+    "--quantizer=missing.py:f-not a file",
+    "--quantizer={}:broken-ZeroDivisionError",
+)
 @pytest.mark.parametrize(
     ("flag", "words"),
     [
@@ -149,6 +160,7 @@ def test_bad_methods_get_a_sentence(files, tmp_path, capsys, monkeypatch, flag, 
     assert words in error and error.count("\n") == 1
 
 
+@pytest.mark.long
 def test_sweep_gives_what_distill_gives_with_capacity(tmp_path, capsys):
     flags = [
         "--soundings=200",

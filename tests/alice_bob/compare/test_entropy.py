@@ -33,6 +33,7 @@ def smooth(memory, count=COUNT):
     return lfilter([1], [1, -memory], np.random.default_rng(2).standard_normal((count, 1)), axis=0)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_independent_gaussian_samples_at_20_db():
     found = {result.method: result for result in compare(*gaussian_pair(AT_20_DB, COUNT))}
@@ -82,6 +83,7 @@ def test_ranked_values_are_worth_the_number_of_their_orders():
     )
 
 
+@pytest.mark.long_except("0-0")
 @pytest.mark.statistical
 @pytest.mark.parametrize(("delay", "wrong"), [(0, 0), (0, 0.1), (3, 0), (-2, 0.1)])
 def test_a_list_that_gives_bits_away_is_charged_what_it_tells(delay, wrong):

@@ -16,6 +16,7 @@ from tests.alice_bob.compare.pairs import gaussian_pair, run
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.long_except("0.9")
 @pytest.mark.statistical
 @pytest.mark.parametrize("rho", [0.5, 0.9, 0.99])
 def test_mean_disagrees_as_the_arcsine_law_says(rho):
@@ -104,6 +105,7 @@ def test_decorrelation_leaves_values_unrelated_across_tones_and_in_time():
     np.testing.assert_allclose(averaged[[0, -1]], [values[:7].mean(axis=0), values[5992:5999].mean(axis=0)])
 
 
+@pytest.mark.long_except("mean:")
 @pytest.mark.statistical
 @pytest.mark.parametrize("method", ["mean:", "level-crossing:m=2,", "asbg:"])  # klt-gray does it by itself
 def test_a_baseline_gains_from_decorrelating_tones_that_fade_together(method):

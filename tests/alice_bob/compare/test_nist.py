@@ -31,6 +31,7 @@ def test_the_worked_examples_on_pi():
     assert set(found) == {*expected, "block_frequency"}
 
 
+@pytest.mark.long
 def test_appendix_b_on_a_million_digits_of_e():
     bits = digits_of_e(1_000_000)
     found = nist.p_values(bits)

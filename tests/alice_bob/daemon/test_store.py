@@ -237,6 +237,7 @@ def test_keys_are_taken_from_a_store_of_version_1(old, capsys):
         assert (store.counts().held, store._db.execute("PRAGMA user_version").fetchone()) == (0, (1,))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_kill_at_any_write_of_the_migration_loses_nothing(old, tmp_path, monkeypatch, version):
     need("strace")

@@ -26,12 +26,14 @@ def fails(snr_db, levels=2, soft=True, irregular=False, rate_percent=50):
     return rates.key_error_rate(code, snr_db, BLOCKS, SEED, give_up=1e-3) > 1e-3
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize("levels", [2, 4])
 def test_soft_beats_hard(levels):
     assert fails(threshold_db(levels, True, True) + 3, levels, soft=False, irregular=True)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize(("levels", "soft"), [(2, True), (2, False), (4, True)])
 def test_irregular_beats_regular(levels, soft):
@@ -45,6 +47,7 @@ def test_four_levels_beat_two_at_high_snr_only():
     assert not fails(2.5, levels=2, rate_percent=24) and fails(2.5, levels=4, rate_percent=12)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_a_threshold_holds_on_other_blocks_and_lies_under_capacity():
     code, snr_db = PaperCode(2, True, True, 50), threshold_db(2, True, True)
@@ -58,6 +61,7 @@ def test_a_seed_draws_the_same_fading_and_noise_at_every_snr():
     np.testing.assert_allclose(clean + (loud - clean) / 10, middle, atol=1e-4)
 
 
+@pytest.mark.long
 def test_figures_writes_five_pictures_with_their_numbers(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(work, "QUICK", work.Effort(5, range(50, 51), range(20, 21), 300, 2000))
     assert main(["figures", "--json", "--seed=1", f"--out={tmp_path}"]) == 0

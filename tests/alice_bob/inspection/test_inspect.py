@@ -113,6 +113,7 @@ def test_one_recording_of_every_antenna(inspect):
     assert "3 receive by 2 transmit" in inspect(csi, flags=["--antenna", "all"], text=True)
 
 
+@pytest.mark.long
 def test_two_captures_of_every_antenna(inspect, tmp_path):
     soundings, write = simulate(Channel(), 6 * 500, seed=1), Write()
     for name, side, axes in (("alice", soundings.alice, (2, 3)), ("bob", soundings.bob, (3, 2))):
@@ -158,6 +159,7 @@ def test_a_file_with_both_sides_is_a_pair(inspect, tmp_path):
     assert not advised(record, "sound more slowly") and not advised(record, "signal-to-noise")
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_advice_follows_the_channel(inspect):
     assert advised(inspect(*fading(1000, memory=0.95)), "sound more slowly")
@@ -189,6 +191,7 @@ def test_a_hopeless_pair_is_explained_with_status_0(inspect, tmp_path, sides):
     assert "None, because" in inspect(*sides, text=True)
 
 
+@pytest.mark.long
 def test_a_long_pair_is_capped_and_says_so(inspect, monkeypatch):
     monkeypatch.setattr(pair, "MOST_SOUNDINGS", 1000)
     alice, bob = fading(5000)
@@ -210,6 +213,7 @@ def test_the_plot(inspect, tmp_path, capsys):
         assert main(["inspect", *arguments]) == 2 and cause in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_measured_recordings(inspect, measured):
     record = inspect(measured / "intel-moving/alice.dat", measured / "intel-moving/bob.dat")
     assert (record["pairing"]["kind"], record["pairing"]["pairs"]) == ("seq", 198)

@@ -114,6 +114,7 @@ def rewritten(data, old, new):
     return file.getvalue()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("new", "cause"),
     [

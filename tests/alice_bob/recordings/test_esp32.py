@@ -210,6 +210,7 @@ BREAKS = {
 }
 
 
+@pytest.mark.long_except("csi_tool-anywhere-120", "esp_rs_list-anywhere-237")
 @pytest.mark.parametrize(
     ("form", "how", "width"),
     [

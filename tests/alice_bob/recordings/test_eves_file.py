@@ -51,6 +51,7 @@ def test_all_of_her_antennas_whichever_alice_keys(write, tmp_path):
     assert_array_equal(read_eve(argparse.Namespace(eve=path, eve_antenna="2,1")).csi, csi[:, :, 2, 1])
 
 
+@pytest.mark.long_except("flags1")
 @pytest.mark.statistical
 @pytest.mark.parametrize("flags", [[], ["--eve-columns", "2"]])
 def test_distill_measures_a_file_of_two_columns(tmp_path, capsys, flags):

@@ -8,6 +8,7 @@ from alice_bob.recordings import ReadOptions, read_pair, read_recording
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.long
 def test_every_file_opens_without_a_flag(measured):
     paths = [path for path in measured.glob("*/*") if not path.name.startswith("LICENSE")]
     paths = [path for path in paths if path.parent.name != "wifi-iq"]  # raw samples need their rate
@@ -55,6 +56,7 @@ def test_intel_probes_match_by_number(measured, folder, probes):
     assert len(np.intersect1d(alice.seq, bob.seq)) == probes
 
 
+@pytest.mark.long
 def test_both_sides_of_a_mat_file_equal_the_split_files(measured):
     folder = measured / "rssi-mobile"
     split = read_pair(folder / "alice.csv", folder / "bob.csv")

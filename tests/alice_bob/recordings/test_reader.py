@@ -38,7 +38,7 @@ def test_each_record_is_yielded_before_the_next_is_read(write, trickle, kind):
 
 
 @pytest.mark.parametrize("kind", STREAMS)
-@pytest.mark.parametrize("size", [1, 37, 4096])
+@pytest.mark.parametrize("size", [pytest.param(1, marks=pytest.mark.long), 37, 4096])
 def test_following_equals_reading_however_the_bytes_arrive(write, read, batches, kind, size):
     head, records = write.capture(kind, 60)
     data = head + b"".join(records[:10] + records[9:14] + records[52:] + records[:6])
@@ -136,6 +136,7 @@ def test_flags():
             ReadOptions(sample_rate=rate)
 
 
+@pytest.mark.long_except("npz", "intel5300")
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", [*STREAMS, "npy", "npz", "mat"])
 def test_a_mutated_file_is_read_soundly_or_refused(write, read, kind):

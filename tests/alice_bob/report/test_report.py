@@ -124,6 +124,7 @@ def test_the_ledger_from_the_traffic_is_distills(run, summary, tmp_path, capsys)
     assert not page.count("p", "notice")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["drone", "intel-slow"])
 def test_the_ledger_is_distills_with_memory_and_dropped_blocks(measured, tmp_path, name):
     sides = [str(next((measured / name).glob(f"{side}.*"))) for side in ("alice", "bob")]
@@ -134,6 +135,7 @@ def test_the_ledger_is_distills_with_memory_and_dropped_blocks(measured, tmp_pat
     assert link.rates.total.soundings == summary["soundings"]
 
 
+@pytest.mark.long_except("20-108.7-learn")
 @pytest.mark.statistical
 @pytest.mark.parametrize("model", ["learn", "paper"])
 @pytest.mark.parametrize(("snr_db", "capacity"), [(10, 58.2), (20, 108.7), (30, 163.7)])
@@ -287,6 +289,7 @@ def test_runs_add_up_and_links_stay_apart(lines, summary, tmp_path):
     assert f"At most {MOST_LINKS} links" in report(tmp_path, log).text
 
 
+@pytest.mark.long
 def test_messages_with_wild_fields_never_break_the_page(run, lines):
     chance, eve = random.Random(1), read_recording(run / "eve.npy")
     lines = lines[: where(lines, "commit")[0] + 2]
@@ -319,6 +322,7 @@ def test_messages_with_wild_fields_never_break_the_page(run, lines):
         assert "Message sequence" in Page(render(digest, eve=eve)).text
 
 
+@pytest.mark.long
 def test_a_long_log_takes_no_more_memory_or_page(lines):
     short = lines[:6] + [
         line for line in lines[6:] if frame_of(line).message().name() not in ("request", "syndrome")

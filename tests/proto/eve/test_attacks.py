@@ -23,6 +23,7 @@ def defended(request, monkeypatch):
     return request.param == "defended"
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize("paths", [32, 64])
 def test_steady_motion_and_an_eve_with_only_the_traffic(defended, paths):
@@ -37,6 +38,7 @@ def test_steady_motion_is_caught_in_the_first_block_with_no_look_ahead(defended)
     assert bool(attacks.broken(made)) != defended
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize("own_phases", [False, True])
 def test_many_paths_and_an_eve_who_knows_their_delays_and_dopplers(defended, own_phases):
@@ -46,6 +48,7 @@ def test_many_paths_and_an_eve_who_knows_their_delays_and_dopplers(defended, own
     assert bool(attacks.broken(made, attacks.knowing_the_paths(case, made))) != defended
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize("defended", [True, False])
 @pytest.mark.parametrize("block", [100, 30])
@@ -73,6 +76,7 @@ def test_a_fixed_room_and_an_eve_who_learns_it_from_her_own_soundings(defended):
     assert not defended or "fixed room" in made.reason
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_a_still_room_and_an_eve_who_knows_the_gain(defended):
     case = channels.still_with_shared_gain(np.random.default_rng(6), 900, 4)
@@ -81,6 +85,7 @@ def test_a_still_room_and_an_eve_who_knows_the_gain(defended):
     assert not defended or "still" in made.reason
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_a_channel_that_turns_steady_keeps_its_earlier_key_and_makes_no_later():
     made = attacks.run(channels.turns_steady(np.random.default_rng(7), 2400))

@@ -44,6 +44,7 @@ def test_an_unrelated_eve_costs_under_three_percent(reference):
     assert "after_charging" not in result.summary["eve"]
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_her_antennas_count_together(reference):
     channel, case, _ = reference
@@ -57,6 +58,7 @@ def test_her_antennas_count_together(reference):
     assert one["eve"]["known_bits"] / keyed == pytest.approx(told, rel=0.12)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_an_eve_who_is_close_part_of_the_time(reference):
     channel, case, unheard = reference
@@ -68,6 +70,7 @@ def test_an_eve_who_is_close_part_of_the_time(reference):
     assert unheard > bound
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_an_eve_at_the_weaker_antenna(reference):
     channel, _, _ = reference
@@ -77,6 +80,7 @@ def test_an_eve_at_the_weaker_antenna(reference):
     assert 0.4 * bound < walks.distilled(case, heard(rng, channel)).key_bits < bound
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_an_eve_who_walks_the_same_track_behind():
     rng, ticks = np.random.default_rng(6), np.arange(900)
@@ -88,6 +92,7 @@ def test_an_eve_who_walks_the_same_track_behind():
     assert result.key_bits < 0.3 * walks.distilled(case).key_bits
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     "seen",
@@ -102,6 +107,7 @@ def test_amplitudes_are_charged_though_she_cannot_decode_with_them(reference, se
     assert result.summary["eve"]["measured_correlation"] > 0.98
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_some_of_the_tones_tell_their_share(reference, monkeypatch):
     channel, case, _ = reference
@@ -125,6 +131,7 @@ def test_an_eve_who_knows_the_size_is_left_the_sign():
     assert distill(*sides, eve=np.abs(level)).key_bits <= 2000 < distill(*sides).key_bits / 3
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_an_eve_who_knows_the_slow_part_leaves_the_rest_and_more_columns_never_tell_less():
     rng = np.random.default_rng(8)
@@ -136,6 +143,7 @@ def test_an_eve_who_knows_the_slow_part_leaves_the_rest_and_more_columns_never_t
     assert both.summary["eve"]["known_bits"] >= second.summary["eve"]["known_bits"] > 1000
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_she_learns_a_fixed_room_where_no_linear_map_leads(monkeypatch):
     monkeypatch.setattr("proto.checks.catalogue.OF_THE_SOURCE", ())
@@ -151,6 +159,7 @@ def test_she_learns_a_fixed_room_where_no_linear_map_leads(monkeypatch):
     assert walks.distilled(case, heard(rng, link())).summary["eve"]["measured_correlation"] > 0.7
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize("hears", ["fast", "slow"])
 def test_a_part_of_a_slow_channels_spectrum_is_charged(hears):

@@ -18,6 +18,7 @@ def still():
     return Scene("still", 600)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_a_still_room_gives_no_key_whatever_she_sends(still):
     for tactic, power_db in [
@@ -32,6 +33,7 @@ def test_a_still_room_gives_no_key_whatever_she_sends(still):
         assert outcome(*soundings).blocks == 0
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_she_recovers_what_is_keyed_from_power(still):
     soundings = still.soundings("pulses", 10)
@@ -46,6 +48,7 @@ def test_with_public_pilots_she_recovers_every_block_of_a_still_room(monkeypatch
     assert found.recovered == found.blocks > 0
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_a_moving_room_keeps_its_key_at_minus_10_db(moving):
     found = outcome(*(rows[:400] for rows in moving.soundings("injects", -10)))
@@ -53,6 +56,7 @@ def test_a_moving_room_keeps_its_key_at_minus_10_db(moving):
     assert found.recovered == 0
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_a_jammer_recovers_blocks_only_if_she_is_not_granted_alice_s_noise(moving):
     jammed = [moving.soundings("jams", power_db, locked=True) for power_db in (6, 7, 8)]

@@ -89,6 +89,7 @@ def test_forward_selection_finds_the_true_regressors_and_least_squares_values():
     assert (*coefficients[0, [0, 5]], variance[0]) == pytest.approx((*fitted, squares[0] / 398))
 
 
+@pytest.mark.long_except("phases")
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     "seen",

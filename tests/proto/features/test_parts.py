@@ -32,6 +32,7 @@ def test_a_lens_against_a_naive_twin():
     )
 
 
+@pytest.mark.long_except("antennas2-1-0.72")
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     ("antennas", "correlation", "share"), [((3, 2), 0, 0.72), ((2, 2), 0.95, 0.66), ((2, 2), 1, 0.72)]
@@ -50,6 +51,7 @@ def test_one_pair_is_the_default():
     assert 60 * 300 < distill(case.alice, case.bob).key_bits < case.bound_bits / 4
 
 
+@pytest.mark.long_except("keyhole")
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     "shared", ["keyhole", "flat keyhole", "amplitudes", "unsteady chains", "one after the other"]
@@ -75,6 +77,7 @@ def test_steady_motion_gives_no_key_on_any_pair():
     assert (result.key_bits, "turn steadily" in result.reason) == (0, True)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize("own_phases", [False, True])
 def test_a_wide_band_is_split_by_delay(own_phases):
@@ -88,6 +91,7 @@ def test_a_wide_band_is_split_by_delay(own_phases):
     assert (0.55 if own_phases else 0.65) < result.key_bits / case.bound_bits < 1
 
 
+@pytest.mark.long
 def test_an_eve_with_bobs_antennas_recovers_every_part():
     case = channels.antenna_pairs(np.random.default_rng(6), 400, (2, 1))
     eve = every_pair(case, eve=case.bob, block=170).summary["eve"]

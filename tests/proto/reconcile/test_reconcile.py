@@ -53,6 +53,7 @@ def disclosed(exchanges):
     return sum(len(request) + len(answer) for request, answer in exchanges)
 
 
+@pytest.mark.long_except("300-10-0.95")
 @pytest.mark.statistical
 @pytest.mark.parametrize(("rows", "blocks", "share"), [(30, 30, 0.83), (300, 10, 0.95), (3000, 1, 0.97)])
 def test_key_comes_close_to_capacity_and_to_the_forecast(rows, blocks, share):
@@ -79,6 +80,7 @@ def test_any_quantizer_and_size_reconciles(rows, levels, width, correlation):
     assert reconcile(values, observe(rng, values, correlation), Quantizer(tuple(levels), width))[0]
 
 
+@pytest.mark.long_except("narrow", "certain")
 @pytest.mark.statistical
 @pytest.mark.parametrize("fault", ["narrow", "wide", "outliers", "unrelated", "certain", "absurd"])
 def test_a_wrong_belief_costs_bits_and_not_the_block(fault):
@@ -153,6 +155,7 @@ def test_search_finds_two_errors_beyond_its_basis(bits):
     assert bits < 130 or np.array_equal(found, truth)
 
 
+@pytest.mark.long_except("0.5-0-0")
 @pytest.mark.statistical
 @pytest.mark.parametrize(
     ("correlation", "least", "most"), [(CORRELATION**0.5, 20, 20), (CORRELATION, 5, 19), (0.5, 0, 0)]
@@ -176,6 +179,7 @@ def test_eve_with_bobs_belief_or_with_no_exchanges():
     assert np.abs(overhear(belief, quantizer, []) - symbols).mean() < 5
 
 
+@pytest.mark.long_except("0")
 @pytest.mark.parametrize("seed", range(5))
 def test_garbage_answers_end_in_range(seed):
     rng, _, belief, quantizer = block(seed, 30)
@@ -219,6 +223,7 @@ def test_the_documented_exchange():
     ] == EXAMPLE
 
 
+@pytest.mark.long_except("0")
 @pytest.mark.parametrize("done", range(4))
 def test_the_requests_that_alice_accepts_are_prefix_free(done):
     accepted = []

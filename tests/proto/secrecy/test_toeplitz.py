@@ -24,6 +24,7 @@ def test_matches_the_definition(n, m):
     assert np.array_equal(toeplitz_hash(bits, seed, m), matrix @ bits % 2)
 
 
+@pytest.mark.long
 def test_matches_randextract():
     randextract = pytest.importorskip("randextract")
     from galois import GF2
@@ -34,6 +35,7 @@ def test_matches_randextract():
         assert np.array_equal(toeplitz_hash(bits, seed, m), np.asarray(expected))
 
 
+@pytest.mark.long
 def test_is_exact_at_two_million_bits():
     n, m = 2_000_000, 900_001
     bits, seed = draw(n, m)

@@ -38,6 +38,7 @@ class Live:
         return self.world.run(lambda: self.feed() or len(self.world.bob.keys()) >= wanted, seconds)
 
 
+@pytest.mark.long_except("alice-3600-True")
 @pytest.mark.parametrize(
     ("role", "step_s", "watching"),
     [

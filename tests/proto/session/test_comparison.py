@@ -29,6 +29,7 @@ def rest(world, seconds=3):
     world.run(lambda: False, seconds)
 
 
+@pytest.mark.long_except("bob")
 @pytest.mark.parametrize("role", ROLES)
 def test_a_lost_store_withholds_then_sets_aside_the_peers_keys_even_if_full(make_world, role):
     world = make_world()
@@ -46,6 +47,7 @@ def test_a_lost_store_withholds_then_sets_aside_the_peers_keys_even_if_full(make
     assert world.alice.store.take(1)[0].key == world.bob.store.take(1)[0].key
 
 
+@pytest.mark.long_except("alice-True-True")
 @pytest.mark.parametrize(
     ("role", "heads_differ", "noticing"),
     [*((role, differ, True) for role in ROLES for differ in (True, False)), ("alice", False, False)],
@@ -76,6 +78,7 @@ def test_a_restored_store_gives_no_key_again(make_world, monkeypatch, role, head
         )
 
 
+@pytest.mark.long_except("alice")
 @pytest.mark.parametrize("role", ROLES)
 def test_a_lost_store_does_not_publish_what_its_recording_has_keyed(make_world, role):
     world = make_world(psk=None)
@@ -87,6 +90,7 @@ def test_a_lost_store_does_not_publish_what_its_recording_has_keyed(make_world, 
     assert min(probe.stamps["row"][0] for probe in probes) >= keyed
 
 
+@pytest.mark.long
 def test_bob_restored_in_the_midst_of_a_renewal_keeps_alices_key(make_world):
     world = make_world()
     assert world.run(lambda: world.bob.store.memory().pending)
@@ -98,6 +102,7 @@ def test_bob_restored_in_the_midst_of_a_renewal_keeps_alices_key(make_world):
     assert world.run(lambda: len(world.bob.keys()) > 4 and world.alice.keys() == world.bob.keys(), 10)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("role", ROLES)
 def test_with_an_older_peer_whose_head_differs_every_key_is_set_aside(make_world, role):
     world = make_world(psk=None)
@@ -124,6 +129,7 @@ def test_keys_taken_before_an_upgrade_are_no_parting(make_world):
     assert "parted" not in world.alice.said + world.bob.said
 
 
+@pytest.mark.long_except("alice")
 @pytest.mark.parametrize("role", ROLES)
 def test_keys_that_the_peer_never_fetches_are_named_and_can_expire(make_world, monkeypatch, role):
     monkeypatch.setattr(comparison, "PAGE_IDS", 2)
@@ -199,6 +205,7 @@ def test_a_radio_only_pending_batch_is_committed_aloud_under_require(make_world)
     assert "are not hybrid" in world.bob.said
 
 
+@pytest.mark.long_except("True-True")
 @pytest.mark.parametrize(("alice", "bob"), [(True, True), (True, False), (False, True)])
 def test_keys_are_labelled_with_secret_pilots_only_if_both_sides_have_them(make_world, alice, bob):
     world = make_world()

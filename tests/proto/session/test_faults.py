@@ -16,6 +16,7 @@ from tests.harness import PEER, forged, kind_of, small_channel, stormy_schedule
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("first", [0, 5])
 def test_storms_leave_the_stores_alike(tmp_path, first):
     case = small_channel()
@@ -23,6 +24,7 @@ def test_storms_leave_the_stores_alike(tmp_path, first):
     assert sum(made) > 0, "no key was made under faults, so they were not tested"
 
 
+@pytest.mark.long_except("alice-commit", "bob-confirm")
 @pytest.mark.parametrize("lost", ["amplify", "confirm", "commit"])
 @pytest.mark.parametrize("crashing", [["alice"], ["bob"], ["alice", "bob"]], ids="+".join)
 def test_a_crash_around_a_commit_settles(make_world, lost, crashing):
@@ -42,6 +44,7 @@ def test_a_crash_around_a_commit_settles(make_world, lost, crashing):
     assert world.bob.keys()[: len(handed_out)] == handed_out
 
 
+@pytest.mark.long_except("False-5")
 @pytest.mark.parametrize(("told", "greetings"), [(False, 5), (True, 20)])
 def test_news_of_a_new_bob_hastens_the_greeting_but_cannot_flood_it(make_world, told, greetings):
     world = make_world()
@@ -85,6 +88,7 @@ TAMPERING = {
 }
 
 
+@pytest.mark.long_except("notes", "seed")
 @pytest.mark.parametrize("target", TAMPERING)
 def test_tampering_without_a_pre_shared_key_loses_the_block_and_no_more(make_world, target):
     kind, change = TAMPERING[target]
@@ -113,6 +117,7 @@ def test_bob_refuses_a_longer_key_than_his_ledger_allows(make_world, monkeypatch
     assert not world.alice.keys()
 
 
+@pytest.mark.long
 def test_with_a_pre_shared_key_strangers_neither_abort_nor_draw_out_syndromes(make_world):
     world, rng = make_world(), random.Random(1)
     assert world.make(2)
@@ -221,6 +226,7 @@ def test_each_side_waits_for_the_larger_goal_and_owners_stay_balanced(make_world
     assert abs(2 * owners.sum() - len(owners)) <= 1
 
 
+@pytest.mark.long_except("alice")
 @pytest.mark.parametrize("role", ["alice", "bob"])
 def test_a_restarted_source_begins_a_new_run_and_the_peer_waits(make_world, role):
     world = make_world()

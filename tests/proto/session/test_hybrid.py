@@ -137,6 +137,7 @@ def test_bits_left_over_from_a_plain_run_are_masked_in_a_hybrid_one(make_world):
     assert world.alice.keys() == world.bob.keys()
 
 
+@pytest.mark.long
 def test_no_key_is_masked_by_an_exchange_ten_minutes_old(make_world):
     world, times = make_world(), []
     for _ in range(16):
@@ -150,6 +151,7 @@ def test_no_key_is_masked_by_an_exchange_ten_minutes_old(make_world):
     world.check()
 
 
+@pytest.mark.long_except("exchange-mlkem")
 @pytest.mark.parametrize(
     ("kind", "field"),
     [("exchange", "mlkem"), ("exchange", "x25519")]

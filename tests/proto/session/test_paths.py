@@ -42,6 +42,7 @@ def wide(case, copies):
     return Case(*(rows + 0.01 * rng.standard_normal(rows.shape) for rows in sides), case.bound_bits)
 
 
+@pytest.mark.long_except("reference-False")
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("channel", ["reference", "260 tones"])
 def test_a_slow_path_carries_little_twice_and_nobody_is_missed(make_world, channel, shared):
@@ -55,6 +56,7 @@ def test_a_slow_path_carries_little_twice_and_nobody_is_missed(make_world, chann
     world.check()
 
 
+@pytest.mark.long_except("probe")
 @pytest.mark.parametrize("lost", ["probe", "sound", "amplify"])
 def test_keys_follow_within_a_second_or_two_of_an_outage(make_world, lost):
     world = make_world()

@@ -44,6 +44,7 @@ def stop_after(world, kind):
         world.nodes[role].step([world.sent[-1][1]])
 
 
+@pytest.mark.long_except("3-describe-True-True-alice", "2-commit-True-False-bob")
 @pytest.mark.parametrize("victim", ["alice", "bob"])
 @pytest.mark.parametrize(
     ("version", "after", "retiring", "heard"),
@@ -71,6 +72,7 @@ def test_a_thief_signs_only_until_the_first_renewal(
     assert thief_is_heard(world, victim) == heard
 
 
+@pytest.mark.long
 def test_renewals_cost_neither_the_model_nor_a_sounding(make_world):
     world, keys = make_world(block=300), set()
     assert world.run(lambda: keys.add(world.bob.party._key) or len(world.bob.keys()) > 3 * REFRESH_KEYS)
@@ -84,6 +86,7 @@ def test_renewals_cost_neither_the_model_nor_a_sounding(make_world):
     assert not tally.unpaired
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("version", [2, 3])
 def test_an_old_key_is_retired_by_its_age(make_world, version):
     world = make_world()

@@ -26,6 +26,7 @@ def versions(world, since=0):
     return {frame.version for frame in frames if frame.run != wire.NO_RUN}
 
 
+@pytest.mark.long_except("auto-require-True", "off-auto-False")
 @pytest.mark.parametrize(
     ("alice", "bob", "hybrid"),
     [("auto", "require", True), ("require", "auto", True), ("auto", "off", False), ("off", "auto", False)],
@@ -53,6 +54,7 @@ def test_require_ends_with_the_reason_and_no_key(make_world, role, peer):
     assert {heard.message.name() for heard in world.heard()} <= {"start"}
 
 
+@pytest.mark.long_except("alice")
 @pytest.mark.parametrize("old", ROLES)
 def test_a_version_1_peer_is_warned_of_once_and_upgraded_later(make_world, old):
     world = make_world()
@@ -72,6 +74,7 @@ def test_a_version_1_peer_is_warned_of_once_and_upgraded_later(make_world, old):
     world.check()
 
 
+@pytest.mark.long_except("bob")
 @pytest.mark.parametrize("old", ROLES)
 def test_a_version_2_peer_gets_hybrid_keys_and_is_upgraded_later(make_world, old):
     world = make_world()
@@ -101,6 +104,7 @@ def edited(frame, sender, key, mark, change):
     return sealed if key else sealed[:15] + parts.mac + sealed[47:]
 
 
+@pytest.mark.long_except("no key-FK2a-none")
 @pytest.mark.parametrize(("mark", "change"), [(b"FK2a", b"none"), (b"FK2a", b"FK2o"), (b"FKv3", b"none")])
 @pytest.mark.parametrize("key", [None, wire.derive(PSK, "greeting")], ids=["no key", "the greeting's key"])
 def test_editing_the_marks_gives_no_run(make_world, key, mark, change):
@@ -132,6 +136,7 @@ def test_blocking_version_2_does_not_bring_version_1(make_world, meddle, keys):
     assert versions(world) == {wire.VERSION}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("old", ROLES)
 def test_replaying_a_version_1_past_does_not_bring_it_back(make_world, old):
     world = make_world()

@@ -42,6 +42,13 @@ def logged(rows, side, start, stamps, loss=0.03):
     return from_array(rows[kept], **columns[stamps]), kept
 
 
+@pytest.mark.long_except(
+    "rows-row-(0, 20)",
+    "clocks-time-(0, 20)",
+    "shared counter-seq-(0, 20)",
+    "wrapping counter-seq-(0, 20)",
+    "own counters-time-(0, 12000)",
+)
 @pytest.mark.statistical
 @pytest.mark.parametrize("starts", [(0, 0), (0, 20), (0, 12_000), (12_000, 0)], ids=str)
 @pytest.mark.parametrize(
@@ -62,6 +69,7 @@ def test_every_shared_packet_is_paired_with_itself(stamps, kind, starts):
     assert ours[paired.alice].tolist() == theirs[paired.bob].tolist() == np.intersect1d(ours, theirs).tolist()
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize("starts", [(4500, 4500), (0, 4500), (4500, 0)], ids=str)
 @pytest.mark.parametrize("pace", ["fast", "slow"])
@@ -80,6 +88,7 @@ def test_a_late_start_with_own_counters_gives_nearly_the_aligned_key(pace, start
     assert late.summary["calibration_soundings"] <= aligned.summary["calibration_soundings"] + 200
 
 
+@pytest.mark.long
 def test_unrelated_recordings_give_no_key_and_no_side_skips_ahead():
     alice, bob = (logged(channel(2000, side)[side], side, 0, "own counters")[0] for side in (0, 1))
     result = distill_recordings(alice, bob, None, Settings())
@@ -108,6 +117,7 @@ def live(world, node, recording, packets, speed=1):
     node.step = feed
 
 
+@pytest.mark.long_except("in real time-(0, 0)")
 @pytest.mark.parametrize("starts", [(0, 0), (0, 12_000), (12_000, 0)], ids=str)
 @pytest.mark.parametrize("speed", [1, 50], ids=["in real time", "from a backlog"])
 def test_live_sides_pair_and_nothing_keyed_is_ever_public(make_world, starts, speed):
@@ -132,6 +142,7 @@ def test_live_sides_pair_and_nothing_keyed_is_ever_public(make_world, starts, sp
     assert len(public) < (130 if speed == 1 else 260)
 
 
+@pytest.mark.long
 def test_a_room_that_starts_moving_is_searched_again():
     alice, bob = channel(5000)
     for seed, rows in enumerate((alice, bob)):
@@ -140,6 +151,7 @@ def test_a_room_that_starts_moving_is_searched_again():
     assert result.alice_key == result.bob_key != b""
 
 
+@pytest.mark.long_except("(0, 3000, 1500)")
 @pytest.mark.parametrize("starts", [(0, 3000, 1500), (3000, 0, 2000), (0, 3000, 3000)], ids=str)
 def test_eve_and_the_report_pair_as_bob_does(tmp_path, starts):
     alice, bob = channel(3400)
@@ -176,6 +188,7 @@ def test_changes_against_a_plain_loop():
     assert changes(rows, 4) == pytest.approx(plain / (size + 0.3 * size.mean()))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("case", "offset_s", "pairs"), [("esp32_late_start", -32.998, 1700), ("esp32_own_counters", 0, 370)]
 )
@@ -187,6 +200,7 @@ def test_the_shared_cases(measured, case, offset_s, pairs):
     assert distill_recordings(*sides, None, Settings()).key_bits > 5000
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_a_probe_without_a_partner_gives_no_key_when_the_channel_repeats_it(monkeypatch):
     monkeypatch.setattr("proto.soundings.search.REACH", 300)  # the repeat comes after what the search sees
@@ -200,6 +214,7 @@ def test_a_probe_without_a_partner_gives_no_key_when_the_channel_repeats_it(monk
     assert bits[0] - bits[1] > 0.7 * 48 * bits[0] / 500 > 1000
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("ahead", [0, 1])
 def test_live_counters_far_apart_do_not_stall_a_room_that_is_still_at_first(make_world, ahead):
     sides, world, packets = channel(4000), make_world(watch=0), np.arange(4000)
@@ -210,6 +225,7 @@ def test_live_counters_far_apart_do_not_stall_a_room_that_is_still_at_first(make
     assert world.run(lambda: world.bob.keys(), 40)
 
 
+@pytest.mark.long
 def test_a_shared_counter_pairs_files_that_start_beyond_the_search():
     alice, bob = channel(REACH + 2500)
     seq = np.arange(len(alice))

@@ -30,6 +30,7 @@ def items(value):
     return 1 + sum(map(items, inner))
 
 
+@pytest.mark.long
 @given(VALUES)
 def test_items_are_counted_as_a_decoder_finds_them(value):
     with pytest.MonkeyPatch.context() as patch:

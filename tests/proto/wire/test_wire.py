@@ -86,6 +86,7 @@ def test_noise_is_never_a_message(data):
         parse(data)
 
 
+@pytest.mark.long
 @pytest.mark.slow
 def test_a_peer_that_sends_anything_crashes_nobody(tmp_path):
     case = small_channel(1500)
