@@ -13,7 +13,7 @@ class Done(Generic[T]):
 
 
 def resume(waiting: Generator[None, Any, T], sent: object = None) -> Done[T] | None:
-    """Run it to its next wait, or to its result. Nothing may be `sent` the first time."""
+    """Run a generator to its next `yield`, giving None, or to its result. Nothing may be `sent` the first time."""
     try:
         waiting.send(sent)
     except StopIteration as stop:
@@ -22,7 +22,7 @@ def resume(waiting: Generator[None, Any, T], sent: object = None) -> Done[T] | N
 
 
 def finish(waiting: Generator[None, Any, T]) -> T:
-    """The result of one that has nothing to wait for, as when its queue has ended."""
+    """The result of a generator that has nothing to wait for, as when its queue has ended."""
     if (done := resume(waiting)) is None:
         raise ValueError("the generator is still waiting")
     return done.value

@@ -1,4 +1,8 @@
-"""Least squares for every mode at once, on regressors that are partly shared and partly the mode's own."""
+"""Forward stepwise least squares for every mode at once, on regressors that are partly shared and partly its own.
+
+With n samples and k regressors taken, one whose partial correlation with the target is r gains
+−(n − k − 1)·ln(1 − r²). That is about χ² with one degree of freedom if it is useless.
+"""
 
 from dataclasses import dataclass
 
@@ -7,8 +11,8 @@ import numpy as np
 from proto.arrays import Floats
 
 FORCED = -1.0  # as a threshold: always take this regressor
-_MOST_STEPS = 24
-_COLLINEAR = 1e-9
+_MAX_STEPS = 24
+_COLLINEAR = 1e-9  # a regressor is unusable once the others leave no more than this share of its power
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,31 +62,36 @@ def select(moments: Floats, samples: float, thresholds: Floats) -> tuple[Floats,
     Returns the coefficients and each mode's residual variance, corrected for the regressors taken.
     """
     modes, size, _ = moments.shape
-    every = np.arange(modes)
+    each_mode = np.arange(modes)
     norms = np.einsum("kpp->kp", moments)
-    left, cross = norms.copy(), moments[:, :, -1].copy()
+    residual_power, cross = norms.copy(), moments[:, :, -1].copy()
     floor = norms * _COLLINEAR + np.finfo(float).tiny
     taken = np.zeros((modes, size - 1), dtype=bool)
     factors: list[Floats] = []
-    for _ in range(min(_MOST_STEPS, max(1, int(samples / 6)))):
-        usable = ~taken & (left > floor)[:, :-1]
-        total = np.where(usable, left[:, :-1] * np.maximum(left, floor)[:, -1:], 1) + np.finfo(float).tiny
-        share = np.where(usable, cross[:, :-1] ** 2 / total, 0).clip(0, 1 - 1e-12)
-        gain = -(samples - taken.sum(axis=1, keepdims=True) - 1) * np.log1p(-share)
+    for _ in range(min(_MAX_STEPS, max(1, int(samples / 6)))):
+        usable = ~taken & (residual_power > floor)[:, :-1]
+        total = (
+            np.where(usable, residual_power[:, :-1] * np.maximum(residual_power, floor)[:, -1:], 1)
+            + np.finfo(float).tiny
+        )
+        partial_r2 = np.where(usable, cross[:, :-1] ** 2 / total, 0).clip(0, 1 - 1e-12)
+        gain = -(samples - taken.sum(axis=1, keepdims=True) - 1) * np.log1p(-partial_r2)
         score = np.where(usable, np.where(thresholds == FORCED, np.inf, gain - thresholds), -np.inf)
         best = score.argmax(axis=1)
-        going = score[every, best] > 0
-        if not going.any():
+        advancing = score[each_mode, best] > 0
+        if not advancing.any():
             break
-        column = moments[every, best] - sum(f * f[every, best, None] for f in factors)
-        factor = column * (going / np.sqrt(np.maximum(left, floor)[every, best]))[:, None]
+        # One more column of the Cholesky factor, which is zero for the modes that have stopped.
+        column = moments[each_mode, best] - sum(f * f[each_mode, best, None] for f in factors)
+        pivot = np.sqrt(np.maximum(residual_power, floor)[each_mode, best])
+        factor = column * np.where(advancing, 1 / pivot, 0)[:, None]
         factors.append(factor)
-        left -= factor**2
+        residual_power -= factor**2
         cross -= factor * factor[:, -1:]
-        taken[every[going], best[going]] = True
+        taken[each_mode[advancing], best[advancing]] = True
     coefficients = np.zeros(taken.shape)
-    for mode in every:
+    for mode in each_mode:
         chosen = np.flatnonzero(taken[mode])
         gram = moments[mode]
         coefficients[mode, chosen] = np.linalg.solve(gram[np.ix_(chosen, chosen)], gram[chosen, -1])
-    return coefficients, np.maximum(left, floor)[:, -1] / np.maximum(samples - taken.sum(axis=1), 1)
+    return coefficients, np.maximum(residual_power, floor)[:, -1] / np.maximum(samples - taken.sum(axis=1), 1)

@@ -15,7 +15,7 @@ _RECEIVER = [0, 1, 2, 2]
 _TRANSMITTER = [1, 0, 0, 1]
 
 
-class Heard(NamedTuple):
+class StationSamples(NamedTuple):
     """Each station's samples: (soundings, *`Layout.heard_shape`). A radio's antennas transmit in turn."""
 
     alice: Samples
@@ -53,7 +53,7 @@ class Medium:
         alice, bob = self._layout.antennas
         return errors[:, 0, :alice, None] + errors[:, 1, None, :bob]
 
-    def carry(self, seq: int, frames: Samples) -> Heard:
+    def carry(self, seq: int, frames: Samples) -> StationSamples:
         """Make soundings `seq`, `seq` + 1, … from Alice's and Bob's frames (soundings, 2, frame)."""
         grid = self._layout.grid
         heard = np.empty((len(frames), len(_RECEIVER), *self._layout.antennas, grid.frame), np.complex64)
@@ -68,7 +68,7 @@ class Medium:
             heard[done : done + count] = grid.convolve(sent, response) + noise
             done += count
         swapped = heard.swapaxes(2, 3)
-        return Heard(heard[:, :1], swapped[:, 1:2], swapped[:, 2:])
+        return StationSamples(heard[:, :1], swapped[:, 1:2], swapped[:, 2:])
 
     def _draw(self, batch: int) -> tuple[Samples, Samples]:
         """Each reception's response (BATCH, 4, A, B, tones) and noise (BATCH, 4, A, B, frame)."""

@@ -1,4 +1,7 @@
-"""A quantizer's whole system: its bits, Cascade, and the key that would be left."""
+"""A baseline's whole system: quantization, Cascade, and the key that would be left.
+
+secret bits = entropy − leak of the index lists − parities − tags − choice of parameters − 2·security_bits
+"""
 
 import math
 
@@ -12,7 +15,7 @@ from proto.wire.messages import TAG_BITS
 
 
 def _eve_agreement(quantized: Quantized, sides: Sides) -> float | None:
-    """That of her best antenna, over the soundings that she heard."""
+    """The share of Alice's bits that Eve's best antenna gets right, over the soundings that she received."""
     rows = np.linspace(0, len(sides.heard), len(quantized.kept), endpoint=False).astype(int)
     heard = quantized.kept_bits & sides.heard[rows, None]
     alice, _, *eves = (bits[heard] for bits in quantized.bits)
@@ -20,27 +23,28 @@ def _eve_agreement(quantized: Quantized, sides: Sides) -> float | None:
 
 
 def run(name: str, quantizer: Quantizer, sides: Sides, security_bits: int, choice_bits: int = 0) -> Result:
-    """`choice_bits` is the length of naming parameters that were chosen by looking at these soundings."""
+    """`choice_bits` is the code length of any parameters that were chosen by looking at these soundings."""
     quantized = quantizer(sides.values)
     alice, bob = (bits[quantized.kept_bits] for bits in quantized.bits[:2])
     kdr = differing(alice, bob)
-    mended, parities = cascade.reconcile(alice, bob, kdr or 0)
+    corrected, parities = cascade.reconcile(alice, bob, kdr or 0)
     side_bits = math.ceil(quantized.side_bits)
-    others = parities + 2 * TAG_BITS * bool(len(alice)) + choice_bits
+    tag_bits = 2 * TAG_BITS if len(alice) else 0
+    other_disclosed_bits = parities + tag_bits + choice_bits
 
     # H(X) is at most I(Alice; Bob) + H(X | Bob), with the lists or without.
-    most = sides.ceiling_bits + min(cascade.fewest_parities(len(alice), kdr or 0), parities)
+    max_entropy_bits = sides.ceiling_bits + min(cascade.fewest_parities(len(alice), kdr or 0), parities)
     code_bits = entropy.code_bits(quantized)
-    entropy_bits = left_bits = math.floor(min(code_bits, most))
+    entropy_bits = entropy_given_lists = math.floor(min(code_bits, max_entropy_bits))
     if side_bits:
-        left_bits = math.floor(min(entropy.bits_left(quantized), entropy_bits))
-    list_leak_bits = min(entropy_bits - left_bits, side_bits)
+        entropy_given_lists = math.floor(min(entropy.bits_left(quantized), entropy_bits))
+    list_leak_bits = min(entropy_bits - entropy_given_lists, side_bits)
 
-    lists_free_bits = entropy_bits - others - 2 * security_bits
+    lists_free_bits = entropy_bits - other_disclosed_bits - 2 * security_bits
     reason = ""
     if not len(alice):
         reason = "the quantizer kept no bits"
-    elif (mended != alice).any():
+    elif (corrected != alice).any():
         lists_free_bits, reason = 0, "Cascade left errors"
     elif not sides.ceiling_bits:
         reason = "the recordings share nothing that Eve could not foresee"
@@ -51,10 +55,10 @@ def run(name: str, quantizer: Quantizer, sides: Sides, security_bits: int, choic
         soundings=len(sides.heard),
         raw=alice,
         kdr=kdr,
-        kdr_after=differing(alice, mended),
+        kdr_after=differing(alice, corrected),
         entropy_bits=entropy_bits,
         side_bits=side_bits,
-        disclosed_bits=side_bits + others,
+        disclosed_bits=side_bits + other_disclosed_bits,
         secret_bits=max(0, lists_free_bits - list_leak_bits),
         lists_free_bits=max(0, lists_free_bits),
         eve_agreement=_eve_agreement(quantized, sides),

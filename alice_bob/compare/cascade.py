@@ -1,4 +1,8 @@
-"""Cascade (Brassard and Salvail, 1993): Bob mends his bits by asking for parities of Alice's."""
+"""Cascade (Brassard and Salvail, 1993): Bob corrects his bits by asking for parities of Alice's.
+
+Each pass shuffles the frame and cuts it into blocks, at first of 0.73 / error rate bits. A block whose parities differ
+is bisected to find one error. Correcting it flips a block of every earlier pass, which is then checked again.
+"""
 
 import heapq
 import math
@@ -18,15 +22,15 @@ class _Pass:
 
     def __init__(self, alice: Bits, bob: Bits, size: int, rng: np.random.Generator) -> None:
         self.size, self.order = size, rng.permutation(len(alice))
-        self.place = self.order.argsort()
+        self.position = self.order.argsort()
         self.bob = bytearray(bob[self.order].tobytes())
         self._parities = bytes(1) + np.bitwise_xor.accumulate(alice[self.order]).tobytes()
-        # Where Alice has told the parity of all that comes before. She is never asked for one twice.
-        self.told = {0, len(alice)}
+        # The positions up to which Alice has disclosed the running parity. She is never asked for one twice.
+        self.disclosed = {0, len(alice)}
 
     def differs(self, start: int, end: int) -> bool:
         end = min(end, len(self.bob))
-        self.told.update((start, end))
+        self.disclosed.update((start, end))
         return self._parities[start] ^ self._parities[end] != self.bob.count(1, start, end) % 2
 
     def error_in(self, start: int) -> int:
@@ -39,28 +43,28 @@ class _Pass:
 
 
 def _frame(alice: Bits, bob: Bits, error_rate: float, rng: np.random.Generator) -> int:
-    """Mend `bob` in place, and return the number of parities disclosed."""
+    """Correct `bob` in place, and return the number of parities disclosed."""
     half = math.ceil(len(alice) / 2)
     first = max(2, math.ceil(0.73 / error_rate)) if error_rate else half
     passes: list[_Pass] = []
-    for size in [min(first << n, half) for n in range(_DOUBLING_PASSES)] + [half] * _HALVING_PASSES:
+    for size in [min(first * 2**n, half) for n in range(_DOUBLING_PASSES)] + [half] * _HALVING_PASSES:
         passes.append(_Pass(alice, bob, size, rng))
         # The earliest pass comes first, since its blocks are the cheapest to bisect.
-        suspects = [(len(passes) - 1, start) for start in range(0, len(alice), size)]
-        while suspects:
-            number, start = heapq.heappop(suspects)
+        blocks_to_check = [(len(passes) - 1, start) for start in range(0, len(alice), size)]
+        while blocks_to_check:
+            number, start = heapq.heappop(blocks_to_check)
             if passes[number].differs(start, start + passes[number].size):
                 wrong = passes[number].error_in(start)
                 bob[wrong] ^= 1
                 for other, each in enumerate(passes):
-                    place = int(each.place[wrong])
-                    each.bob[place] ^= 1
-                    heapq.heappush(suspects, (other, place - place % each.size))
-    return 1 + sum(len(each.told) - 2 for each in passes)  # the whole frame's parity is the same in each
+                    position = int(each.position[wrong])
+                    each.bob[position] ^= 1
+                    heapq.heappush(blocks_to_check, (other, position - position % each.size))
+    return 1 + sum(len(each.disclosed) - 2 for each in passes)  # the whole frame's parity is the same in each
 
 
 def fewest_parities(count: int, error_rate: float) -> float:
-    """That any method needs to mend `count` bits, if all are as likely to be wrong."""
+    """The Slepian-Wolf limit n·h(p) for `count` bits with independent errors."""
     return float(count * entropy([error_rate, 1 - error_rate], base=2))
 
 
@@ -71,6 +75,8 @@ def expected_parities(count: int, error_rate: float) -> float:
 
 def reconcile(alice: Bits, bob: Bits, error_rate: float) -> tuple[Bits, int]:
     """Bob's bits afterwards, and how many parities Alice disclosed. The shuffles are public, and fixed."""
-    mended, rng, frames = bob.copy(), np.random.default_rng(0), math.ceil(len(alice) / FRAME_BITS)
-    pairs = zip(np.array_split(alice, frames), np.array_split(mended, frames), strict=True) if frames else ()
-    return mended, sum(_frame(*pair, error_rate, rng) for pair in pairs)
+    corrected, rng, frames = bob.copy(), np.random.default_rng(0), math.ceil(len(alice) / FRAME_BITS)
+    pairs = (
+        zip(np.array_split(alice, frames), np.array_split(corrected, frames), strict=True) if frames else ()
+    )
+    return corrected, sum(_frame(*pair, error_rate, rng) for pair in pairs)

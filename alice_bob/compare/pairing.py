@@ -31,14 +31,15 @@ def _in_bobs_shape(eve: Recording, bob: Recording) -> list[Recording]:
     return [replace(eve, csi=csi.reshape(len(csi), len(tones), *antennas), tones=tones) for csi in spread]
 
 
-def _overheard(alice: Recording, eve: Recording, paired: Paired, settings: Settings) -> Soundings:
+def _eve_rows(alice: Recording, eve: Recording, paired: Paired, settings: Settings) -> Soundings:
     """Eve's sounding beside each that Alice and Bob share, or NaN."""
-    hers, pairing = pair_up(alice, eve, settings), paired.pairing
-    if not np.isin(pairing.tones, hers.pairing.tones).all() or pairing.is_complex > hers.pairing.is_complex:
+    eve_paired, pairing = pair_up(alice, eve, settings), paired.pairing
+    lacks_phases = pairing.is_complex and not eve_paired.pairing.is_complex
+    if lacks_phases or not np.isin(pairing.tones, eve_paired.pairing.tones).all():
         raise Unpairable("Eve's recording lacks tones or phases that Alice's and Bob's have")
-    found = paired_values(eve, hers.bob, pairing, mirrored=True)
+    found = paired_values(eve, eve_paired.bob, pairing, mirrored=True)
     rows = np.full((len(alice.csi), found.shape[1]), np.nan, found.dtype)
-    rows[hers.alice] = found
+    rows[eve_paired.alice] = found
     return rows[paired.alice]
 
 
@@ -54,7 +55,7 @@ def paired_sides(alice: Recording, bob: Recording, eve: Recording | None, settin
         raise Unpairable(f"only {usable.sum()} soundings pair up, and {MIN_BLOCK} are needed")
     sides, heard = [side[usable] for side in sides], np.full(usable.sum(), eve is not None)
     for each in [] if eve is None else _in_bobs_shape(eve, bob):
-        rows = _overheard(alice, each, paired, settings)[usable]
+        rows = _eve_rows(alice, each, paired, settings)[usable]
         present = np.isfinite(rows).all(axis=1)
         if not present.any():
             raise Unpairable("none of Eve's soundings pairs with one that Alice and Bob share")

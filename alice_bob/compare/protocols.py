@@ -1,4 +1,4 @@
-"""fadekey's and the paper's lines: the real protocol, watched for the raw bits that it never shows."""
+"""The table's rows for fadekey and the paper's system: the real protocol, with its raw bits recorded."""
 
 import numpy as np
 

@@ -45,13 +45,13 @@ class Quantized(NamedTuple):
 
 
 def subset_bits(chosen: Mask, among: int) -> float:
-    """The bits that say how many of `among` places are chosen, and then which of all such subsets it is."""
+    """log₂ C(n, k) + log₂(n + 1): the code length of which k of n = `among` positions are chosen."""
     count = int(chosen.sum())
     nats = gammaln(among + 1) - gammaln(count + 1) - gammaln(among - count + 1)
     return float(nats / math.log(2) + math.log2(among + 1))
 
 
-def _signs(levels: list[Floats], alice: Mask, bob: Mask) -> Quantized:
+def _sign_bits(levels: list[Floats], alice: Mask, bob: Mask) -> Quantized:
     """A bit for each level's sign. Alice lists the places that she would keep, and Bob those of hers that he would."""
     kept = alice & bob
     side_bits = 0 if kept.all() else subset_bits(alice, alice.size) + subset_bits(kept, int(alice.sum()))
@@ -83,7 +83,7 @@ class Quantizer(BaseModel):
 
     components: int = Field(0, ge=0, le=10**4)  # principal components to keep; 0 leaves the tones as they are
     stride: int = Field(1, ge=1, le=1000)  # soundings that are averaged together
-    memory: int = Field(0, ge=0, le=64)  # earlier values whose forecast is taken out of each
+    memory: int = Field(0, ge=0, le=64)  # earlier values from which each is predicted
 
     def __call__(self, sides: list[Floats]) -> Quantized:
         return self.quantize(decorrelated(sides, self.components, self.stride, self.memory))
@@ -110,7 +110,7 @@ class Mean(Quantizer):
 
     def quantize(self, sides: list[Floats]) -> Quantized:
         everywhere = np.ones(sides[0].shape, bool)
-        return _signs(
+        return _sign_bits(
             [side - side.mean(0) - self.offset * side.std(0) for side in sides], everywhere, everywhere
         )
 
@@ -132,7 +132,10 @@ class LevelCrossing(Quantizer):
         if self.window:
             sides = [side - uniform_filter1d(side, self.window, axis=0) for side in sides]
         sides = [side - side.mean(0) for side in sides]
-        alice, bob = (np.sign(side) * (np.abs(side) > self.alpha * side.std(0)) for side in sides[:2])
+        # +1 above the upper threshold, −1 below the lower one, and 0 between.
+        alice, bob = (
+            np.where(np.abs(side) > self.alpha * side.std(0), np.sign(side), 0) for side in sides[:2]
+        )
         listed, confirmed = np.zeros(alice.shape, bool), np.zeros(alice.shape, bool)
         around = np.arange(self.m - 1) - (self.m - 2) // 2
         for tone, states in enumerate(alice.T):
@@ -142,7 +145,7 @@ class LevelCrossing(Quantizer):
             listed[centres, tone] = True
             # Bob needs m − 1 values about the centre beyond one threshold, whichever it is.
             confirmed[centres, tone] = np.abs(bob[centres[:, None] + around, tone].sum(axis=1)) == self.m - 1
-        return _signs(sides, listed, confirmed)
+        return _sign_bits(sides, listed, confirmed)
 
 
 class Asbg(Quantizer):
@@ -167,20 +170,20 @@ class Asbg(Quantizer):
             return np.repeat(combine.reduceat(values, starts), sizes, axis=0)
 
         if self.bits > 1:
-            shares = []
+            fractions = []
             for side in sides:
                 above = side - of_block(np.minimum, side)
-                shares.append(above / of_block(np.maximum, above).clip(_TINY))
+                fractions.append(above / of_block(np.maximum, above).clip(_TINY))
             depths = np.full(sides[0].shape[1], self.bits)
-            cells = (np.minimum(side * 2**self.bits, 2**self.bits - 1).astype(np.int64) for side in shares)
-            made = _all_kept([gray_bits(side, depths) for side in cells], shares, depths)
+            cells = (np.minimum(side * 2**self.bits, 2**self.bits - 1).astype(np.int64) for side in fractions)
+            quantized = _all_kept([gray_bits(side, depths) for side in cells], fractions, depths)
         else:
             counts, scores = np.repeat(sizes, sizes)[:, None], []
             for side in sides:
                 centred = side - of_block(np.add, side) / counts
                 scores.append(centred / np.sqrt(of_block(np.add, centred**2) / counts).clip(_TINY))
-            made = _signs(scores, np.abs(scores[0]) > self.alpha, np.abs(scores[1]) > self.alpha)
-        return made._replace(block=self.block)
+            quantized = _sign_bits(scores, np.abs(scores[0]) > self.alpha, np.abs(scores[1]) > self.alpha)
+        return quantized._replace(block=self.block)
 
 
 class KltGray(Quantizer):
@@ -211,34 +214,36 @@ class KltGray(Quantizer):
         vectors = [side[: count - count % stride].reshape(-1, stride * tones) for side in sides]
         vectors = [side - side.mean(0) for side in vectors]
         basis = principal_components(vectors[0], "svd")[1][:, : len(vectors[0]) - 1]
-        shares = [(rankdata(side @ basis, axis=0) - 0.5) / len(side) for side in vectors]
+        quantiles = [(rankdata(side @ basis, axis=0) - 0.5) / len(side) for side in vectors]
         depths = np.zeros(basis.shape[1], np.int64)
         for depth in range(1, self.bits + 1):
-            alice, bob = adaptive_bits(shares[:2], np.full(len(depths), depth))
+            alice, bob = adaptive_bits(quantiles[:2], np.full(len(depths), depth))
             wrong = (alice != bob).reshape(len(alice), len(depths), depth).mean(axis=(0, 2))
             depths[(depths == depth - 1) & (wrong <= self.disagreement)] = depth
-        shares, depths = [side[:, depths > 0] for side in shares], depths[depths > 0]
-        made = _all_kept(adaptive_bits(shares, depths), [ndtri(side) for side in shares], depths)
-        selectors = _near_edge(shares[0], depths).astype(np.uint8)
-        return made._replace(selectors=selectors, side_bits=selectors.size)
+        quantiles, depths = [side[:, depths > 0] for side in quantiles], depths[depths > 0]
+        quantized = _all_kept(adaptive_bits(quantiles, depths), [ndtri(side) for side in quantiles], depths)
+        selectors = _near_edge(quantiles[0], depths).astype(np.uint8)
+        return quantized._replace(selectors=selectors, side_bits=selectors.size)
 
 
-def _quarters(shares: Floats, depths: Ints) -> Ints:
-    return (shares * 2 ** (depths + 2)).astype(np.int64)
+def _quarters(quantiles: Floats, depths: Ints) -> Ints:
+    return (quantiles * 2 ** (depths + 2)).astype(np.int64)
 
 
-def _near_edge(shares: Floats, depths: Ints) -> Mask:
-    return (_quarters(shares, depths) + 1) % 4 < 2
+def _near_edge(quantiles: Floats, depths: Ints) -> Mask:
+    """Whether each value is in the first or last quarter of its cell."""
+    quarter = _quarters(quantiles, depths) % 4
+    return np.asarray((quarter == 0) | (quarter == 3))
 
 
-def adaptive_bits(shares: list[Floats], depths: Ints) -> list[Bits]:
+def adaptive_bits(quantiles: list[Floats], depths: Ints) -> list[Bits]:
     """Multi-bit adaptive quantization of values given as their quantiles.
 
     There are two Gray-labelled quantizers, half a cell apart. For each value Alice publishes one bit, which
     names the one whose edges are farther from it.
     """
-    shift = 2 * _near_edge(shares[0], depths)
-    return [gray_bits((_quarters(side, depths) + shift) // 4 % 2**depths, depths) for side in shares]
+    shift = np.where(_near_edge(quantiles[0], depths), 2, 0)  # in quarters of a cell
+    return [gray_bits((_quarters(side, depths) + shift) // 4 % 2**depths, depths) for side in quantiles]
 
 
 class Own(Quantizer):
@@ -251,7 +256,7 @@ class Own(Quantizer):
         if any(grid.shape != grids[0].shape for grid in grids):
             raise InputError("it returned a different shape for each side; mark a dropped bit with -1")
         levels = [np.select([grid == 1, grid == 0], [1.0, -1.0], 0.0) for grid in grids]
-        return _signs(levels, grids[0] >= 0, grids[1] >= 0)
+        return _sign_bits(levels, grids[0] >= 0, grids[1] >= 0)
 
     def _grid(self, values: Floats) -> Floats:
         try:

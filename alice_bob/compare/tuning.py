@@ -1,4 +1,4 @@
-"""A search for the parameters at which a baseline keeps the most key."""
+"""Coordinate ascent over a grid, for the parameters at which a baseline keeps the most key."""
 
 import math
 from functools import cache
@@ -18,9 +18,9 @@ _DECORRELATION: Grid = {
     "stride": (1, 2, 3, 4, 6, 8, 12, 16, 32),
     "memory": (0, 1, 2, 4),
 }
-_MOST_VALUES, _FEWEST_SOUNDINGS = 400_000, 2000  # of a longer recording, the search reads the middle
-_MOST_ROUNDS = 6
-_LEAST_GAIN = 0.01  # less is mostly luck
+_MAX_VALUES, _MIN_SOUNDINGS = 400_000, 2000  # of a longer recording, the search reads the middle
+_MAX_ROUNDS = 6
+_MIN_GAIN = 0.01  # less is mostly luck
 
 
 def _grid(quantizer: Quantizer, columns: int) -> Grid:
@@ -31,7 +31,7 @@ def _grid(quantizer: Quantizer, columns: int) -> Grid:
 
 
 def _start(quantizer: Quantizer, grid: Grid, values: list[Floats]) -> Quantizer:
-    """On the components that share a bit or more. From the tones, no single change leads to fine cells on those."""
+    """The starting point: the components that share a bit or more. No single change leads there from the tones."""
     strong = max(1, int(np.sum(ceiling.memoryless_bits(ceiling.modes_of(values[:2])) >= 1)))
     changes = [("components", max(count for count in grid.get("components", (0,)) if count <= strong))]
     # Shorter vectors, for a recording with too few of them.
@@ -54,40 +54,42 @@ def _steps_in_pairs(quantizer: Quantizer, grid: Grid) -> list[dict[str, float]]:
 
 
 def tuned(quantizer: Quantizer, sides: Sides) -> tuple[Quantizer, int]:
-    """The best found by changing one or two parameters at a time, and the bits that name it among all that could be.
+    """The best parameters found by changing one or two at a time, and log₂ of the grid's size.
 
-    Those bits are charged, as the choice depends on the soundings. That also pays for picking the luckiest
-    of the estimates.
+    Those bits are charged, as the choice depends on the soundings. That also pays for the bias of taking the highest
+    estimate.
     """
     if not sides.ceiling_bits:
         return quantizer, 0
     soundings, columns = sides.values[0].shape
-    count = min(soundings, max(_FEWEST_SOUNDINGS, _MOST_VALUES // columns))
+    count = min(soundings, max(_MIN_SOUNDINGS, _MAX_VALUES // columns))
     values = [side[(soundings - count) // 2 :][:count] for side in sides.values]
     ceiling_bits = sides.ceiling_bits * count / soundings
 
     @cache
     def key_bits(candidate: Quantizer) -> float:
-        """Below zero too, so that the search can climb out."""
+        """The estimated key. It may be negative, which gives the search a gradient."""
         try:
             quantized = candidate(values)
         except InputError:  # a user's own function may need the tones as they are
             return -math.inf
         alice, bob = (bits[quantized.kept_bits] for bits in quantized.bits[:2])
         errors = len(alice), differing(alice, bob) or 0
-        most = ceiling_bits + cascade.fewest_parities(*errors)
-        # A code that is longer than the ceiling allows shows the forecasts to be blind here. The excess counts
-        # against the candidate, or the search would settle wherever they are blindest.
-        return float(most - abs(entropy.bits_left(quantized) - most)) - cascade.expected_parities(*errors)
+        max_entropy_bits = ceiling_bits + cascade.fewest_parities(*errors)
+        # A code that is longer than the ceiling allows shows that the predictors miss something. The excess counts
+        # against the candidate, or the search would settle wherever they miss the most.
+        return float(
+            max_entropy_bits - abs(entropy.bits_left(quantized) - max_entropy_bits)
+        ) - cascade.expected_parities(*errors)
 
     def improved(best: Quantizer, changes: list[dict[str, float]]) -> Quantizer:
         candidates = [best.model_copy(update=change) for change in changes]
         rival = max([best, *(each for each in candidates if each.learnable(count, columns))], key=key_bits)
-        return rival if key_bits(rival) > key_bits(best) + _LEAST_GAIN * abs(key_bits(rival)) else best
+        return rival if key_bits(rival) > key_bits(best) + _MIN_GAIN * abs(key_bits(rival)) else best
 
     grid = _grid(quantizer, columns)
     best = _start(quantizer, grid, values)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         before = best
         for name, options in grid.items():
             best = improved(best, [{name: option} for option in options])

@@ -38,7 +38,7 @@ LARGEST_TIME_S = 1e15
 RECORD_BYTES = 256  # that a record takes in memory beside its values
 
 
-class Batch(NamedTuple):
+class RecordBatch(NamedTuple):
     csi: Array  # (n, tones) or (n, tones, receive, transmit)
     rows: Integers  # (n,)
     seq: Floats  # (n,) NaN where unknown
@@ -92,7 +92,7 @@ def assemble_array(
     indices = vector(reading, "tones", np.array(bare_tones(width)) if tones is None else tones, width)
     if not np.all(np.abs(counters.whole(indices)) < 2**31) or len(set(indices)) < width:
         raise reading.error("its `tones` must be distinct whole numbers")
-    batch = Batch(
+    batch = RecordBatch(
         csi, np.arange(count), vector(reading, "seq", seq, count), vector(reading, "time", time_s, count)
     )
     recording = Finisher(reading, batch, indices.astype(np.int64), owned).finish(batch, final=True)
@@ -149,14 +149,14 @@ def nothing_read(reading: Reading) -> InputError:
 class Finisher:
     """Settles the tones, counter and clock on a first batch, then holds every batch to them."""
 
-    def __init__(self, reading: Reading, first: Batch, tones: Integers, owned: bool) -> None:
+    def __init__(self, reading: Reading, first: RecordBatch, tones: Integers, owned: bool) -> None:
         self.reading, self.owned = reading, owned
         self.markers = missing.markers_among(first.csi)
         used = self._used_tones(first.csi, tones)
         self.columns = np.flatnonzero(used)[np.argsort(tones[used])]
         self.tones = tones[self.columns]
         self.counter = self.clock = None
-        self.held: Batch | None = None
+        self.held: RecordBatch | None = None
         if reading.options.seq_column != "none" and np.isfinite(first.seq).any():
             if counters.is_counter(counters.whole(first.seq), reading.seq_modulus):
                 self.counter = counters.Counter(reading)
@@ -168,11 +168,11 @@ class Finisher:
             else:
                 reading.note("The times do not advance, and were ignored.")
 
-    def finish(self, batch: Batch, final: bool) -> Recording:
+    def finish(self, batch: RecordBatch, final: bool) -> Recording:
         """The batch's usable soundings, and what was skipped since the last report."""
         reading = self.reading
         if self.held is not None:
-            batch = Batch(*(np.concatenate(pair) for pair in zip(self.held, batch, strict=True)))
+            batch = RecordBatch(*(np.concatenate(pair) for pair in zip(self.held, batch, strict=True)))
             self.held = None
         keep = self._usable(batch)
         settled = len(keep) - bool(not final and self.clock and self.clock.ends_in_jump(batch.time_s[keep]))
@@ -180,7 +180,7 @@ class Finisher:
         if self.counter:
             chosen, seq, settled = self.counter.unwrap(batch.seq[keep[:settled]].astype(np.int64), final)
         if settled < len(keep):
-            self.held = Batch._make(column[keep[settled:]] for column in batch)
+            self.held = RecordBatch._make(column[keep[settled:]] for column in batch)
         keep = keep[chosen]
         if not self.counter and reading.sides == 2:
             seq = batch.rows[keep]  # a shared row is a shared packet, whichever side lost it
@@ -237,7 +237,7 @@ class Finisher:
             used[costly] = False
         return used
 
-    def _usable(self, batch: Batch) -> Integers:
+    def _usable(self, batch: RecordBatch) -> Integers:
         if self.markers is None:
             self.markers = missing.markers_among(batch.csi)
         finite, filled = np.ones((2, len(batch.csi)), bool)
@@ -323,7 +323,7 @@ def _commonest(reading: Reading, records: list[Record]) -> Record:
     return model
 
 
-def _stack(reading: Reading, records: list[Record], model: Record) -> Batch:
+def _stack(reading: Reading, records: list[Record], model: Record) -> RecordBatch:
     kept = []
     for record in records:
         if record.transmitter != model.transmitter:
@@ -334,7 +334,7 @@ def _stack(reading: Reading, records: list[Record], model: Record) -> Batch:
             reading.skip(NO_ANTENNA)
         else:
             kept.append(record)
-    return Batch(
+    return RecordBatch(
         np.array([record.values for record in kept], model.values.dtype).reshape(-1, *model.values.shape),
         np.array([record.row for record in kept], np.int64),
         np.array([record.seq for record in kept], np.float64),

@@ -1,4 +1,4 @@
-"""Eve's attack: she does all that Bob does, with her own soundings or a forecast, and the syndromes."""
+"""Eve's attack: she does all that Bob does, with her own soundings or a prediction, and the syndromes."""
 
 from collections.abc import Generator
 from dataclasses import dataclass, replace
@@ -9,20 +9,20 @@ from proto.arrays import Bits, Ints, Soundings
 from proto.belief.follower import Follower, Opened
 from proto.belief.older.spectral import from_spectrum
 from proto.errors import PeerError
-from proto.eve.forecast import Predictor
+from proto.eve.extrapolation import PathPredictor
 from proto.eve.wiretap import Heard
 from proto.offer.schemes import scheme_of
 from proto.secrecy.amplify import amplify
 from proto.session.run import Transcript
 from proto.settings import Settings
-from proto.soundings.likeness import distance, shape
 from proto.soundings.pairing import CalibrationSet, Pairing, Unpairable, read_calibration
 from proto.soundings.queue import Queue, gather
 from proto.soundings.search import Search, place
+from proto.soundings.similarity import distance, shape
 from proto.wire import messages as m
 from proto.wire.frames import VERSION
 
-_NEAR = 0.3  # one less the correlation at which her own soundings serve better than a forecast
+_NEAR = 0.3  # one less the correlation at which her own soundings serve better than a prediction
 
 
 @dataclass(frozen=True, repr=False)
@@ -35,13 +35,13 @@ class Guess:
 
 
 class Attack:
-    """Where fixed paths explain the calibration, and she has no `queue` or a poor one, she forecasts instead."""
+    """Where fixed paths explain the calibration, and she has no `queue` or a poor one, she predicts instead."""
 
     def __init__(self, queue: Queue | None) -> None:
         self._queue = queue
         self._public: CalibrationSet | None = None
         self._alice: m.Describe | None = None
-        self._forecaster: Predictor | None = None
+        self._predictor: PathPredictor | None = None
         self._block_stamps: list[Ints] = []
         self.settings, self._version = Settings(), VERSION
         self._transcript = Transcript(b"")
@@ -61,7 +61,7 @@ class Attack:
 
     def source_restarted(self) -> None:
         """Her stamps no longer pair with Alice's. Guesses from them would make her look weaker than she is."""
-        if self._forecaster is None:
+        if self._predictor is None:
             self._follower = self._opened = self._guess = None
             self.obstacle = "her radio restarted during the run"
 
@@ -84,8 +84,8 @@ class Attack:
                     pass
                 self._begin(message, self._queue)
             elif self._follower is not None:
-                if self._forecaster is not None:
-                    self._foresee(self._follower, self._forecaster, message)
+                if self._predictor is not None:
+                    self._predict(self._follower, self._predictor, message)
                 elif self._queue is not None:
                     yield from self._gather(self._follower, self._queue, message, heard.frame.sender)
                 return self._decode(self._follower, message)
@@ -107,7 +107,7 @@ class Attack:
         public = self._public
         match message:
             case m.Start():
-                self._public = self._alice = self._forecaster = None
+                self._public = self._alice = self._predictor = None
             case m.Describe() if sender == "alice":
                 self._alice = message
             case m.Describe() if self._alice is not None:
@@ -120,25 +120,25 @@ class Attack:
             case m.Calibrate() if public is not None and sender == "alice":
                 alice = read_calibration(message, public.pairing)
                 public.add(alice, (alice[0][:0], alice[1][:0]), message.since)
-                if self._forecaster is not None:
-                    self._forecaster.learn(*alice)
+                if self._predictor is not None:
+                    self._predictor.learn(*alice)
             case m.Model() if public is not None and len(public.alice[0]) and not message.streams:
-                if self._forecaster is None and self._hears_well():
+                if self._predictor is None and self._has_close_soundings():
                     return
-                forecaster = self._forecaster or Predictor(public.pairing.tones, *public.alice)
-                if forecaster.paths is not None:
+                predictor = self._predictor or PathPredictor(public.pairing.tones, *public.alice)
+                if predictor.paths is not None:
                     pairing = replace(public.pairing, offset=0, tolerance=0)
-                    self._forecaster, stamps = forecaster, public.alice[0]
+                    self._predictor, stamps = predictor, public.alice[0]
                     self._follower = Follower(Queue("recorded"), pairing, self.settings, self._version)
                     self._follower.calibration.add(
-                        public.alice, (stamps, forecaster.soundings(stamps)), int(stamps[0])
+                        public.alice, (stamps, predictor.soundings(stamps)), int(stamps[0])
                     )
 
-    def _hears_well(self) -> bool:
+    def _has_close_soundings(self) -> bool:
         stretches = self._follower.calibration.stretches() if self._follower else []
         return any(distance(shape(alice), shape(own)) < _NEAR for alice, own in stretches)
 
-    def _foresee(self, follower: Follower, forecaster: Predictor, message: m.Message) -> None:
+    def _predict(self, follower: Follower, predictor: PathPredictor, message: m.Message) -> None:
         match message:
             case m.Model():
                 self._model = follower.adopt(message)[0]
@@ -147,19 +147,19 @@ class Attack:
             case m.Paired() if message.found.length == len(self._stamps):
                 stamps = self._stamps[message.found.bits() == 1]
                 self._block_stamps = [*(self._block_stamps if follower.soundings else ()), stamps]
-                follower.add(forecaster.soundings(stamps))
+                follower.add(predictor.soundings(stamps))
 
-    def _broke(self, follower: Follower, guess: Guess) -> None:
+    def _learn_from_broken_block(self, follower: Follower, guess: Guess) -> None:
         opened, block = guess.opened, guess.opened.block
         follower.learn(opened, guess.symbols)
-        if self._forecaster is not None:
+        if self._predictor is not None:
             errors = np.zeros(opened.features.values.shape)
             found = block.quantizer.centroids(guess.symbols)
-            missed = (from_spectrum(found) if self._model.spectral else found) - block.cut(
+            differences = (from_spectrum(found) if self._model.spectral else found) - block.cut(
                 opened.features.values
             )
-            errors[np.ix_(block.rows, block.modes)] = missed * block.scale
-            self._forecaster.learn_block(
+            errors[np.ix_(block.rows, block.modes)] = differences * block.scale
+            self._predictor.learn_block(
                 self._model, np.concatenate(self._block_stamps), errors, block.lengths
             )
 
@@ -225,7 +225,7 @@ class Attack:
                 bits = guess.opened.block.quantizer.to_bits(guess.symbols)
                 amplified = amplify(bits, message.terms, self._transcript.digest())
                 if verified := amplified.confirms("alice", message.tag):
-                    self._broke(follower, guess)
+                    self._learn_from_broken_block(follower, guess)
                 return replace(guess, material=amplified.material, verified=verified)
             case m.Drop():
                 follower.observe()

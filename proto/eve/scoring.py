@@ -1,4 +1,4 @@
-"""Eve's attack, marked against what Alice really had. Only `distill` has both."""
+"""Eve's attack, scored against Alice's true symbols. Only `distill` has both."""
 
 from collections import Counter
 from typing import Any
@@ -26,10 +26,10 @@ class Scorer:
         if isinstance(output, Offered):
             self._truth, self._guess = output, None
         elif isinstance(output, BlockDone) and self._guess is not None and self._truth is not None:
-            self._mark(self._guess, self._truth, output.material)
+            self._score(self._guess, self._truth, output.material)
             self._guess = None
 
-    def _mark(self, guess: Guess, truth: Offered, material: bytes) -> None:
+    def _score(self, guess: Guess, truth: Offered, material: bytes) -> None:
         if (
             guess.symbols.shape != truth.symbols.shape
             or guess.opened.soundings.shape != truth.soundings.shape

@@ -1,15 +1,16 @@
-"""Telling a run's frames from strays, by the one thing that a log can check: the two sides take turns."""
+"""Telling a run's frames from stray ones, by the one thing that a log can check: the two sides alternate."""
 
 from collections.abc import Iterator
 
 from proto.eve.wiretap import Heard
 
-_MOST_WAITING = 8  # each may be megabytes
+_MAX_WAITING = 8  # each may be megabytes
 
 
-def _place(heard: Heard) -> tuple[bytes, int]:
+def _position(heard: Heard) -> tuple[bytes, int]:
     """Bob's answer bears the number of Alice's message."""
-    return heard.frame.run, 2 * heard.frame.number + (heard.frame.sender == "bob")
+    frame = heard.frame
+    return frame.run, 2 * frame.number + (1 if frame.sender == "bob" else 0)
 
 
 class Turns:
@@ -24,20 +25,23 @@ class Turns:
 
     def admit(self, heard: Heard) -> Iterator[Heard]:
         """The frames that are now known to belong to a run, in order."""
-        run, place = _place(heard)
-        if run == self.run and place <= self._last:
-            self.contested += place >= self._last - 1
-            self.strays += place < self._last - 1
-        elif (run, place) == (self.run, self._last + 1):
-            self._last = place
+        run, position = _position(heard)
+        if run == self.run and position <= self._last:
+            if position >= self._last - 1:
+                self.contested += 1
+            else:
+                self.strays += 1
+        elif (run, position) == (self.run, self._last + 1):
+            self._last = position
             yield heard
-        elif (before := self._waiting.pop((run, place - 1), None)) is not None:
+        elif (before := self._waiting.pop((run, position - 1), None)) is not None:
             self.strays -= 1
-            self.missed += place - self._last - 2 if run == self.run else 0
-            self.run, self._last = run, place
+            if run == self.run:
+                self.missed += position - self._last - 2
+            self.run, self._last = run, position
             yield from (before, heard)
         else:
             self.strays += 1
-            self._waiting[run, place] = heard
-            if len(self._waiting) > _MOST_WAITING:
+            self._waiting[run, position] = heard
+            if len(self._waiting) > _MAX_WAITING:
                 del self._waiting[next(iter(self._waiting))]

@@ -133,7 +133,7 @@ class Keyer:
         self.calibration = search.settle(pair)
         self._history.restamp()
         self._history.add(probes.stamps[pair.kind], probes.csi, len(probes))
-        self._unpaired_probes += search.strays()
+        self._unpaired_probes += search.unpaired_probes()
 
     def disclosed(self, stamps: Ints, soundings: Soundings, ours: m.Calibrate, theirs: m.Calibrate) -> None:
         """Add calibration soundings that both sides have published."""

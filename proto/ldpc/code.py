@@ -24,9 +24,8 @@ class Code:
     bounds: Ints  # (layers + 1,)
     positions: Ints  # (width, lift): the bit in each lane of each column; `length` and above is a zero
     slots: Ints  # (length,): the inverse, as flat indices
-    links: (
-        Ints  # the first columns have degree 2 in the core: column c joins layers links[c] and links[c] + 1
-    )
+    # The first columns have degree 2 in the core: column c joins layers links[c] and links[c] + 1.
+    links: Ints
     leaves: int  # the last columns have degree 1, in the last layers
 
     @property

@@ -1,4 +1,7 @@
-"""Builds the code for any length and syndrome size, from integers alone."""
+"""Building a quasi-cyclic LDPC code for any length and syndrome size, by progressive edge growth.
+
+Only integers are used, so that both sides build the same code on any machine.
+"""
 
 import math
 from functools import lru_cache
@@ -22,7 +25,8 @@ _CORE_STREAM, _LEAF_STREAM, _SHIFT_STREAM = 0, 1, 2
 def lift_for(length: int, syndrome_bits: int) -> int:
     """The largest circulant that leaves the graph enough layers and columns to be irregular in."""
     room = min(syndrome_bits // 24, (length - syndrome_bits) // 12)
-    return min(16, 1 << max(room, length // 2048, 1).bit_length() - 1)
+    size = max(room, length // 2048, 1)
+    return min(16, 1 << (size.bit_length() - 1))  # rounded down to a power of two
 
 
 @lru_cache(maxsize=48)

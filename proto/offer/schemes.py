@@ -13,8 +13,8 @@ from proto.reconcile import eve
 from proto.reconcile.belief import Belief
 from proto.reconcile.choice import Choice, choose
 from proto.reconcile.quantizer import Quantizer
-from proto.reconcile.receiver import Receiver as AdaptiveReceiver
-from proto.reconcile.sender import Sender as AdaptiveSender
+from proto.reconcile.receiver import AdaptiveReceiver
+from proto.reconcile.sender import AdaptiveSender
 from proto.settings import PAPER_BLOCK, Settings
 from proto.wire.messages import Offer
 

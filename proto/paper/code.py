@@ -1,5 +1,6 @@
 """The choice among the paper's eight systems, and the code rate."""
 
+import math
 from dataclasses import dataclass
 
 from proto.paper.degrees import IRREGULAR
@@ -31,8 +32,8 @@ class PaperCode:
     def degree_shares(self) -> dict[int, int]:
         """Column degree → thousandths of the columns."""
         # Rounding the rate up keeps the degree-2 columns fewer than the checks.
-        return IRREGULAR[-(-self.rate_percent // 5) * 5] if self.irregular else REGULAR
+        return IRREGULAR[5 * math.ceil(self.rate_percent / 5)] if self.irregular else REGULAR
 
     def checks(self, length: int) -> int:
         """Syndrome bits of one plane of `length` bits."""
-        return -(-length * (100 - self.rate_percent) // 100)
+        return math.ceil(length * (100 - self.rate_percent) / 100)

@@ -12,9 +12,10 @@ TAIL_WIDTHS, TAIL_SHARES = (2.5, 7.0), (0.9, 0.1)
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Belief:
-    """x ≈ mean + δ·drift + δ²·bend + noise of std sigma, with one unknown δ ~ N(0, 1) a row. Arrays are (rows, modes).
+    """Alice's value is x ≈ mean + δ·drift + δ²·bend + noise. Arrays are (rows, modes).
 
-    `tail` is the probability that a value's noise is wider, by one of `TAIL_WIDTHS`.
+    δ ~ N(0, 1) is a row's unknown phase error, and `drift` and `bend` are the first two Taylor coefficients in it.
+    The noise has the standard deviation `sigma`. With probability `tail` it is wider, by one of `TAIL_WIDTHS`.
     """
 
     mean: Floats

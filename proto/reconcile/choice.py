@@ -1,4 +1,8 @@
-"""Choosing a block's modes and quantizer. This only tunes the rate: the ledger charges whatever is chosen."""
+"""Choosing a block's modes and quantizer. This only tunes the rate: the ledger charges whatever is chosen.
+
+A mode gains I(symbol; Bob) − I(symbol; Eve). Modes are taken in order of gain, as far as that raises the expected key
+after the overhead of reconciliation and the security margin.
+"""
 
 import math
 from dataclasses import dataclass
@@ -36,7 +40,7 @@ def choose(
 ) -> Choice:
     """Pick modes, levels and width for a block, from each candidate's Alice-Bob correlation.
 
-    No cell of a mode is narrower than its `min_step`, and its past leaves Eve a deviation of `fresh`. The expected key
+    No cell of a mode is narrower than its `min_step`, and `fresh` is its innovation's standard deviation. The key
     is an estimate for planning: the ledger computes the real one.
     """
     correlation = np.asarray(correlation, dtype=np.float64)
@@ -73,10 +77,10 @@ def choose(
 
 
 def even_quantizer(step: Floats, correlation: Floats) -> Quantizer | None:
-    """A cell for each value of one mode that comes in whole `step`s, unless those are finer than is any use."""
-    if len(step) > 1 or step[0] < max(
-        _STEP_SIGMAS * math.sqrt(1 - correlation[0] ** 2), _EVEN_REACH / MAX_LEVELS
-    ):
+    """One cell for each value of a single mode that comes in discrete `step`s; None if those are too fine to help."""
+    if len(step) > 1:
+        return None
+    if step[0] < max(_STEP_SIGMAS * math.sqrt(1 - correlation[0] ** 2), _EVEN_REACH / MAX_LEVELS):
         return None
     return Quantizer((1 << max(2, math.ceil(math.log2(_EVEN_REACH / step[0]))),), 100, even=True)
 
@@ -101,13 +105,13 @@ def _levels(sigma: Floats, width: float, min_step: Floats) -> Ints:
 
 
 def _information_bits(sigma: Floats, levels: Ints, width: float) -> Floats:
-    """About what a value with residual spread `sigma` tells of each mode's symbol, shape (modes,)."""
+    """The approximate I(symbol; y) of each mode, for an observation y that leaves a deviation of `sigma`."""
     steps = (width * math.sqrt(2 * math.pi) / levels[:, None] * np.exp(0.5 * (_QUANTILES / width) ** 2)).clip(
         0, 2.5
     )
 
     def entropy(spread: Floats) -> Floats:
-        # Narrow cells add uniform noise; wide ones are in doubt only near their edges.
+        # Narrow cells add uniform noise; wide ones are uncertain only near their edges.
         return np.minimum(0.5 * np.log2(2 * math.pi * math.e * (spread**2 + 1 / 12)), 2.6 * spread)
 
     bits = (entropy(1 / steps) - entropy(sigma[:, None] / steps)).mean(axis=1)
@@ -115,7 +119,7 @@ def _information_bits(sigma: Floats, levels: Ints, width: float) -> Floats:
 
 
 def _margin_bits(values: Ints, eve_correlation: float) -> Floats:
-    """About what the security margin and the doubts cost together, at the best α."""
-    doubt = values * (eve_correlation**2 + 0.05) / (2 * math.log(2))
-    tilt = np.sqrt(_EPSILON_LOG2 / doubt).clip(0, 1)
-    return np.asarray(doubt * tilt + _EPSILON_LOG2 * (1 + 1 / tilt))
+    """The approximate cost of the security margin and the Rényi penalties together, at the best α."""
+    penalty_per_order = values * (eve_correlation**2 + 0.05) / (2 * math.log(2))
+    alpha_less_one = np.sqrt(_EPSILON_LOG2 / penalty_per_order).clip(0, 1)
+    return np.asarray(penalty_per_order * alpha_less_one + _EPSILON_LOG2 * (1 + 1 / alpha_less_one))

@@ -1,6 +1,7 @@
-"""Public digests of symbols: a random code that both verifies a word and corrects its last few errors.
+"""Public digests of symbols: a random linear code that both verifies a word and corrects its last few errors.
 
-They are charged like any other disclosure and authenticate nothing.
+A digest is the XOR of one pseudo-random word for each (position, symbol), as in Zobrist hashing. Digests are charged
+like any other disclosure, and authenticate nothing.
 """
 
 import numpy as np

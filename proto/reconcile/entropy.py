@@ -1,4 +1,8 @@
-"""What Alice's symbols are worth against an Eve whose value Z is jointly Gaussian with hers."""
+"""Entropies of Alice's symbols X, given Eve's value Z, which is jointly Gaussian with Alice's.
+
+Arimoto's conditional Rényi entropy is H_α(X | Z) = α/(1 − α)·log₂ E[(Σₓ P(x | Z)^α)^(1/α)]. The mean over Z is taken
+by quadrature.
+"""
 
 import math
 from functools import lru_cache
@@ -12,29 +16,29 @@ from proto.reconcile.quantizer import Quantizer, cell_edges
 ALPHA_UNITS = 4096  # α travels as a whole number of 1/4096ths
 
 # Eve this close to Alice (correlation above 0.999998) is credited with knowing everything.
-_LEAST_SPREAD = 0.002
-_PARAMETERS_PER_VALUE = 0.1  # about what the forecasters fit
+_MIN_SIGMA = 0.002
+_PARAMETERS_PER_VALUE = 0.1  # about what the predictors fit
 _REACH = 7.5  # standard deviations; the mass beyond is under 1e-13
 _ALPHA_NODES = 1 + np.linspace(1 / 64, 1, 12) ** 2
 
 
 def eve_bits(eve_correlation: float, alpha: float) -> float:
-    """What Z tells of one value: the Rényi divergence of order α of their joint law from independence.
+    """What Z reveals of one value: the order-α Rényi divergence of their joint distribution from independence.
 
     Quantizing the value can only lessen it.
     """
     _check_correlation(eve_correlation)
     if eve_correlation == 1:
         return math.inf
-    tilt = max(alpha - 1, 1e-6)
-    return -(math.log2(1 - eve_correlation**2) + math.log2(1 - (tilt * eve_correlation) ** 2) / tilt) / 2
+    s = max(alpha - 1, 1e-6)  # α = 1 + s
+    return -(math.log2(1 - eve_correlation**2) + math.log2(1 - (s * eve_correlation) ** 2) / s) / 2
 
 
 def tuned_alpha(values: int, eve_correlation: float, epsilon_log2: float) -> float:
-    """The multiple of 1/4096 in (1, 2] at which the margin and the doubts about so many values cost least."""
+    """The multiple of 1/4096 in (1, 2] at which the margin and the Rényi penalties of so many values cost least."""
     variance = values * (eve_correlation**2 + _PARAMETERS_PER_VALUE / 2)  # in nats²
-    tilt = math.sqrt(2 * epsilon_log2 * math.log(2) / max(variance, 1))
-    return 1 + min(ALPHA_UNITS, max(1, round(tilt * ALPHA_UNITS))) / ALPHA_UNITS
+    s = math.sqrt(2 * epsilon_log2 * math.log(2) / max(variance, 1))
+    return 1 + min(ALPHA_UNITS, max(1, round(s * ALPHA_UNITS))) / ALPHA_UNITS
 
 
 def shannon_bits(quantizer: Quantizer, eve_correlation: float) -> Floats:
@@ -89,16 +93,16 @@ def _entropy(levels: int, width_percent: int, correlation: float, alpha: float) 
 @lru_cache(maxsize=48)
 def _posteriors(levels: int, width_percent: int, correlation: float) -> tuple[Floats, Floats]:
     """Quadrature weights over z ≥ 0, shape (points,), and P(cell | z) of the cells in reach of each z."""
-    spread = math.sqrt(1 - correlation**2)
-    if spread < _LEAST_SPREAD:
+    sigma = math.sqrt(1 - correlation**2)
+    if sigma < _MIN_SIGMA:
         return np.ones(1), np.ones((1, 1))
-    # The integrand is even and smooth on the scale of `spread`: the midpoint rule converges geometrically.
-    step = 0.4 * spread
+    # The integrand is even and smooth on the scale of `sigma`: the midpoint rule converges geometrically.
+    step = 0.4 * sigma
     z = np.arange(step / 2, _REACH, step) if correlation else np.zeros(1)
     weights = np.exp(-0.5 * z**2)
     edges, centre = cell_edges(levels, width_percent), correlation * z
-    first = edges.searchsorted(centre - _REACH * spread) - 1
-    last = edges.searchsorted(centre + _REACH * spread)
+    first = edges.searchsorted(centre - _REACH * sigma) - 1
+    last = edges.searchsorted(centre + _REACH * sigma)
     window = np.minimum(first[:, None] + np.arange((last - first).max() + 1), levels)
-    cells = np.diff(ndtr((edges[window] - centre[:, None]) / spread), axis=1).clip(0)
+    cells = np.diff(ndtr((edges[window] - centre[:, None]) / sigma), axis=1).clip(0)
     return weights / weights.sum(), cells / cells.sum(axis=1, keepdims=True)

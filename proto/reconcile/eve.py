@@ -7,7 +7,7 @@ from proto.reconcile.belief import Belief
 from proto.reconcile.posterior import Posterior
 from proto.reconcile.quantizer import Quantizer
 from proto.reconcile.requests import Cursor
-from proto.reconcile.search import Search
+from proto.reconcile.search import OrderedStatistics
 from proto.reconcile.stage import Stage
 from proto.reconcile.transcript import Transcript
 
@@ -31,6 +31,6 @@ def overhear(belief: Belief, quantizer: Quantizer, exchanges: Sequence[tuple[Bit
                 posterior = posterior.refit()
         else:
             posterior = posterior.given(bits)
-    search = Search(*posterior.candidates(posterior.next_plane()))
+    search = OrderedStatistics(*posterior.candidates(posterior.next_plane()))
     symbols, cost_bits = search.find(transcript.check)
     return (symbols if cost_bits <= len(transcript.check) else search.guess).reshape(belief.mean.shape)

@@ -1,4 +1,8 @@
-"""Soft input for each plane: the belief, conditioned on the planes below and summed over each row's phase."""
+"""Soft input for multistage decoding: each bit's likelihood ratio, given the belief and the planes below.
+
+P(bit, planes below | δ) is the noise's probability summed over the cells whose labels end in those bits. A row's
+phase error δ is marginalized over a grid, by the sum-product rule.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -17,8 +21,8 @@ Singles = NDArray[np.float32]
 
 _PHASE_GRID = np.linspace(-3.45, 3.45, 24)
 _TABLE_REACH, _TABLE_STEPS = 20, 64  # the noise's distribution function: ±σ covered, and entries a σ
-_MOST_CELLS = 48  # a plane that alternates more often than this within reach of the mean is a coin toss
-# Weights of "anything at all". The first is always there, so that no single value can veto the truth.
+_MAX_CELLS = 48  # a plane that alternates more often than this within reach of the mean is uniform
+# Weights of a uniform outlier component. It is never zero, so that no single value can rule out the true word.
 _OUTLIER_RATES = (1e-5, 1e-3, 4e-3, 0.015, 0.06, 0.3)
 _REFIT_MOVES = (((1, 0), (-1, 0), (3, 0), (-3, 0), (9, 0)), ((0, 1), (0, -1), (0, 3)))
 _LARGEST = 1e6  # in units of Alice's spread; beyond it all beliefs are alike, and squares stay finite
@@ -40,20 +44,20 @@ class Plane:
 
     @property
     def ratios(self) -> Floats:
-        """Each bit's P(0)/P(1) before any code speaks."""
-        return self._unaided[0]
+        """Each bit's P(0)/P(1) before any decoding."""
+        return self._without_code[0]
 
     @property
     def weights(self) -> Floats:
         """P(δ, the planes below), shape (rows, grid)."""
-        return self._unaided[1]
+        return self._without_code[1]
 
     @cached_property
-    def _unaided(self) -> tuple[Floats, Floats]:
+    def _without_code(self) -> tuple[Floats, Floats]:
         return self.infer()
 
     def infer(self, extrinsic: Singles | None = None) -> tuple[Floats, Floats]:
-        """Each bit's P(0)/P(1) given a code's word on the others; and P(δ, all that), (rows, grid)."""
+        """Each bit's P(0)/P(1) given the others' `extrinsic` ratios; and the weights of δ, shape (rows, grid)."""
         rows, modes = self.masses.shape[:2]
         ones = np.full((rows, modes), 0.5)
         if extrinsic is not None:
@@ -63,7 +67,7 @@ class Plane:
         return ratios[:, self.present].ravel(), weights
 
     def spread_bits(self) -> float:
-        """The standard deviation of a word's information about its mean."""
+        """The standard deviation of a word's self-information."""
         ratios = self.ratios.clip(1e-12)
         variance = (ratios / (1 + ratios) ** 2) @ np.log2(ratios) ** 2
         # A shared phase makes a row's values err together.
@@ -71,15 +75,15 @@ class Plane:
 
     def entropy_bits(self) -> float:
         """The information a decoder will need, which learns each row's phase only as it goes."""
-        ratios, weights = self._unaided
-        apart = bit_entropies(ratios).reshape(len(weights), -1).sum(axis=1)
+        ratios, weights = self._without_code
+        marginal_bits = bit_entropies(ratios).reshape(len(weights), -1).sum(axis=1)
         if not self.has_phase:
-            return float(apart.sum())
+            return float(marginal_bits.sum())
         masses = self.masses[:, self.present]
-        given = bit_entropies(masses[:, :, 0] / (masses[:, :, 1] + np.float32(1e-20))).sum(axis=1)
-        gap = (apart - (given * weights).sum(axis=1) / weights.sum(axis=1)).clip(0)
+        conditional_bits = bit_entropies(masses[:, :, 0] / (masses[:, :, 1] + np.float32(1e-20))).sum(axis=1)
+        gap = (marginal_bits - (conditional_bits * weights).sum(axis=1) / weights.sum(axis=1)).clip(0)
         shared = gap - 0.5 * np.log2(1 + 2 * math.log(2) * gap)  # exact for Gaussian observations of δ
-        return float((apart - _PHASE_YIELD * shared).sum())
+        return float((marginal_bits - _PHASE_YIELD * shared).sum())
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -126,8 +130,8 @@ class Posterior:
         low[:, present] |= bits.reshape(len(low), -1).astype(np.int64) << self.planes
         return replace(self, low=low, planes=self.planes + 1)
 
-    def imagine(self, planes: int) -> "Posterior":
-        """As it might be with `planes` planes known: those still missing are drawn from the belief."""
+    def with_sampled_planes(self, planes: int) -> "Posterior":
+        """With `planes` planes known, drawn from the belief. This serves to predict the next plane's entropy."""
         if planes == self.planes:
             return self
         rows, modes = self.mean.shape
@@ -138,10 +142,10 @@ class Posterior:
         )
         phase = ndtri(uniform[:rows, None])
         values = self.mean + phase * self.drift + phase**2 * self.bend + noise * self.sigma
-        return replace(self, low=self.quantizer.quantize(values) & (1 << planes) - 1, planes=planes)
+        return replace(self, low=self.quantizer.quantize(values) & ((1 << planes) - 1), planes=planes)
 
-    def is_blind_to(self, plane: int) -> bool:
-        """Whether the plane alternates so fast against the noise that nearly all of its bits are coin tosses."""
+    def is_uniform(self, plane: int) -> bool:
+        """Whether the plane alternates so fast against the noise that nearly all of its bits are uniform."""
         levels, width = np.array(self.quantizer.levels), self.quantizer.width_percent / 100
         if self.quantizer.even or (levels < 16 << plane).any():
             return False
@@ -170,7 +174,7 @@ class Posterior:
             sigma = np.sqrt(sigma**2 + (self.drift * (grid[1] - grid[0])) ** 2 / 12)
         masses = np.zeros((*self.mean.shape, 2, len(grid)), dtype=np.float32)
         edges, starts = self.quantizer.edge_table()
-        _weigh(
+        _cell_probabilities(
             self.mean, sigma, self.drift, self.bend, self.low, self.likeliest, self.planes, edges, starts, grid,
             _noise_table(self.tail), float(_TABLE_REACH) if self.tail else 4.5, self.outliers, masses,
         )  # fmt: skip
@@ -185,20 +189,20 @@ class Posterior:
             return replace(posterior, sigma=posterior.sigma * 1.045 ** at[0], outliers=_OUTLIER_RATES[at[1]])
 
         @cache
-        def evidence(at: tuple[int, int]) -> float:
+        def log_likelihood(at: tuple[int, int]) -> float:
             trial = moved(sample, at)
             fit = np.log(trial.next_plane().weights.sum(axis=1)).sum()
             return float(fit) - sample.mean.size * math.log1p(trial.outliers)
 
         # Climbs a grid of both. Scale goes first: in a low plane outliers look the same, and cost more above.
-        at, stayed = (0, _OUTLIER_RATES.index(self.outliers)), False
-        while not stayed:
-            stayed = True
+        at, converged = (0, _OUTLIER_RATES.index(self.outliers)), False
+        while not converged:
+            converged = True
             for moves in _REFIT_MOVES:
                 near = [(at[0] + a, at[1] + b) for a, b in moves]
                 near = [(a, b) for a, b in near if abs(a) <= 32 and 0 <= b < len(_OUTLIER_RATES)]
-                if evidence(best := max(near, key=evidence)) > evidence(at) + 2:
-                    at, stayed = best, False
+                if log_likelihood(best := max(near, key=log_likelihood)) > log_likelihood(at) + 2:
+                    at, converged = best, False
                     break
         return moved(self, at)
 
@@ -251,7 +255,7 @@ def _look_up(table: Floats, at: Floats) -> Floats:
 
 
 @kernel()
-def _weigh(
+def _cell_probabilities(
     mean: Floats,
     sigma: Floats,
     drift: Floats,
@@ -286,13 +290,13 @@ def _weigh(
             end = first
             while (
                 end < last
-                and end - first <= _MOST_CELLS
+                and end - first <= _MAX_CELLS
                 and edges[origin + (end << plane) + 1] < centre + span
             ):
                 end += 1
 
             floor = share * outliers
-            if end - first > _MOST_CELLS or last < 0:
+            if end - first > _MAX_CELLS or last < 0:
                 floor, end = floor + share, first - 1
             for point in range(len(grid)):
                 masses[row, mode, 0, point] = floor

@@ -1,4 +1,4 @@
-"""Bob's side: he decodes plane by plane from the lowest, asking for as little as he can.
+"""Bob's side of rate-adaptive Slepian-Wolf coding: he decodes from the lowest plane up, asking for little at a time.
 
 Only the requests' meaning is shared with Alice. When and how much to ask is his affair, and may use floats.
 """
@@ -16,7 +16,7 @@ from proto.reconcile.digest import CHECK_STREAM, matches
 from proto.reconcile.posterior import Plane, Posterior
 from proto.reconcile.quantizer import Quantizer
 from proto.reconcile.requests import CHECK_UNIT_BITS, MAX_CHECK_BITS, MAX_REQUESTS, Cursor, Part, unit_layers
-from proto.reconcile.search import Search
+from proto.reconcile.search import OrderedStatistics
 from proto.reconcile.stage import Stage
 from proto.reconcile.transcript import Transcript
 
@@ -25,7 +25,7 @@ from proto.reconcile.transcript import Transcript
 _ASSURANCE_BITS = 9
 _SEARCH_ENTROPY_BITS = 110
 _SEARCH_TRIES = 4
-# A plane this long is sized once those below it are known, since imagining them costs more than a round trip.
+# A plane this long is sized once those below it are known, since a wrong guess at them costs more than a round trip.
 _LONG_PLANE = 16_000
 _RESERVE = 3  # requests kept back to finish a plane and fetch all the others outright
 # What a code must save to earn its requests and round trips.
@@ -34,7 +34,7 @@ _WORTH_CODING_BITS, _WORTH_CODING_SHARE = 28, 0.007
 _FIRST_MARGIN, _STEP = 0.3, 1.2
 
 
-class Receiver:
+class AdaptiveReceiver:
     """Recovers one block. Call `request` and `feed` in turn until there is no request, then read `symbols`.
 
     The decoding happens inside `request`. `symbols` stays None if Bob gives up.
@@ -73,7 +73,7 @@ class Receiver:
             first = cursor.planes
             plain, plane, entropy_bits = self._plan()
             if plane is not None and not plain and entropy_bits < _SEARCH_ENTROPY_BITS:
-                search = Search(*self._posterior.candidates(plane))
+                search = OrderedStatistics(*self._posterior.candidates(plane))
                 if _within_reach(search):
                     # After one failure the belief is in doubt: the bits in hand are tried, and few are added.
                     if (yield from self._search(search, 1 if searches else _SEARCH_TRIES)):
@@ -99,20 +99,24 @@ class Receiver:
     def _plan(self) -> tuple[int, Plane | None, float]:
         """How many planes to fetch outright; then the likelihoods and entropy of the next, if any."""
         posterior, lengths = self._posterior, self._cursor.lengths
-        for index in range(posterior.planes, len(lengths) if self._spare_requests > 0 else 0):
+        if self._spare_requests <= 0:
+            return len(lengths) - posterior.planes, None, 0.0
+        for index in range(posterior.planes, len(lengths)):
             length = lengths[index]
-            if posterior.is_blind_to(index):
+            if posterior.is_uniform(index):
                 continue
             if index > posterior.planes or index == 0:
                 # Would it pay even with every phase known? That is quick to tell, and rules out low planes.
                 sample = posterior.sample(1500)
-                sample = replace(sample, drift=0 * sample.drift, bend=0 * sample.bend).imagine(index)
+                sample = replace(sample, drift=0 * sample.drift, bend=0 * sample.bend).with_sampled_planes(
+                    index
+                )
                 rough_bits = sample.next_plane().entropy_bits() * len(posterior.mean) / len(sample.mean)
                 if not _worth_coding(length, rough_bits):
                     continue
                 if index > posterior.planes and length >= _LONG_PLANE and self._spare_requests > _RESERVE:
                     return index - posterior.planes, None, 0.0
-            plane = posterior.imagine(index).next_plane()
+            plane = posterior.with_sampled_planes(index).next_plane()
             if _worth_coding(length, entropy_bits := plane.entropy_bits()):
                 return index - posterior.planes, plane, entropy_bits
         return len(lengths) - posterior.planes, None, 0.0
@@ -124,7 +128,7 @@ class Receiver:
         unit_bits, first_bits = unit_layers(code) * code.lift, syndrome.size
         step_bits, growth = _STEP * _spread_bits(plane, first_bits), 0.5
         if first_bits < 0.05 * code.length:
-            # A nearly certain plane fails on outliers, which are dear one by one and may be many.
+            # A nearly certain plane fails on outliers, which are costly one by one and may be many.
             step_bits, growth = max(step_bits, 24), 1.0
         while not stage.attempt():
             failures += 1
@@ -136,13 +140,15 @@ class Receiver:
                 break
             yield self._cursor.more(units)
             if failures >= 3:
-                stage.doubt(syndrome.size - 2 * overhead_bits(code.length, syndrome.size) - units * unit_bits)
+                stage.temper(
+                    syndrome.size - 2 * overhead_bits(code.length, syndrome.size) - units * unit_bits
+                )
         bits = self._transcript.plain.get(index, stage.bits())
         self._posterior = self._posterior.given(bits)
         if stage.surprising(bits):
             self._posterior = self._posterior.refit()
 
-    def _search(self, search: Search, tries: int) -> Generator[Bits, None, bool]:
+    def _search(self, search: OrderedStatistics, tries: int) -> Generator[Bits, None, bool]:
         cursor = self._cursor
         spread_bits = 2 * math.sqrt(search.entropy_bits) + 2
         wanted_bits = search.entropy_bits + _ASSURANCE_BITS + 0.5 * spread_bits
@@ -161,7 +167,7 @@ class Receiver:
         return False
 
 
-def _within_reach(search: Search) -> bool:
+def _within_reach(search: OrderedStatistics) -> bool:
     bits = round(search.entropy_bits) + _ASSURANCE_BITS
     return search.entropy_bits < _SEARCH_ENTROPY_BITS and search.errors_beyond(bits) < 2.5
 

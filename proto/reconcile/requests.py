@@ -135,7 +135,9 @@ def unit_layers(code: Code) -> int:
 def _sizes(length: int) -> tuple[int, int]:
     """First syndromes come in multiples of a step: the step, and the largest multiple (0 for no code)."""
     step = max(math.isqrt(length) // 4, 2)
-    return step, (length - 1) // step if length >= MIN_LENGTH else 0
+    if length < MIN_LENGTH:
+        return step, 0
+    return step, (length - 1) // step
 
 
 def _bits(text: str) -> Bits:

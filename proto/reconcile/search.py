@@ -1,5 +1,8 @@
-"""The top planes hold a few dozen bits in all, too few for a sparse code. Here they are decoded together,
-from the digest of all symbols, by ordered statistics."""
+"""Ordered-statistics decoding, of order 2, from the digest of all symbols.
+
+The top planes hold a few dozen bits in all, too few for a sparse code, so they are decoded together. The likeliest
+changes to the best guess form a basis over GF(2), in which the digest is solved. Then one or two others are tried too.
+"""
 
 import numpy as np
 
@@ -10,25 +13,25 @@ _SINGLES, _PAIRS = 2048, 320  # changes tried alone, and in pairs, beyond those 
 _IMPOSSIBLE_BITS = 1e4
 
 
-class Search:
+class OrderedStatistics:
     """Looks for likely symbols with a given digest. Takes `Posterior.candidates`."""
 
-    def __init__(self, symbols: Ints, chances: Floats) -> None:
+    def __init__(self, symbols: Ints, probabilities: Floats) -> None:
         self.guess = symbols[:, 0]
-        costs = -np.log2(chances.clip(1e-300))
-        self.entropy_bits = float((chances * costs).sum())
+        costs = -np.log2(probabilities.clip(1e-300))
+        self.entropy_bits = float((probabilities * costs).sum())
         self._guess_bits = float(costs[:, 0].sum())
         extra = (costs[:, 1:] - costs[:, :1]).ravel()
         changes = np.argpartition(extra, min(_SINGLES, len(extra) - 1))[:_SINGLES]
         changes = changes[extra[changes].argsort()]
         self._positions, ranks = changes // 3, changes % 3 + 1
         self._symbols, self._costs = symbols[self._positions, ranks], extra[changes]
-        self._errors = float(chances[:, 1:].sum())
-        self._chances = chances[self._positions, ranks]
+        self._errors = float(probabilities[:, 1:].sum())
+        self._probabilities = probabilities[self._positions, ranks]
 
     def errors_beyond(self, bits: int) -> float:
         """The errors to expect outside the changes that such a digest solves for. Two can be found."""
-        return self._errors - float(self._chances[:bits].sum())
+        return self._errors - float(self._probabilities[:bits].sum())
 
     def find(self, check: Bits) -> tuple[Ints, float]:
         """The likeliest symbols found with this digest, and −log2 of their probability (huge for none)."""

@@ -8,7 +8,7 @@ from proto.reconcile.quantizer import Quantizer
 from proto.reconcile.requests import MAX_CHECK_BITS, Cursor, Part
 
 
-class Sender:
+class AdaptiveSender:
     """Answers the requests of one block. `symbols` has shape (rows, modes)."""
 
     def __init__(self, symbols: Ints, quantizer: Quantizer) -> None:

@@ -19,7 +19,7 @@ class Stage:
     def __init__(self, plane: Plane, syndrome: Syndrome) -> None:
         self._plane, self._syndrome = plane, syndrome
         self._ratios = plane.ratios
-        self._trust = 1.0
+        self._exponent = 1.0
         self._restart()
 
     def attempt(self) -> bool:
@@ -34,21 +34,21 @@ class Stage:
     def bits(self) -> Bits:
         return self._decoder.bits()
 
-    def doubt(self, entropy_bits: float) -> None:
-        """Flatten the soft input until it holds that much entropy, as the failures so far suggest it does."""
-        before = self._trust
-        while self._trust > 0.05 and bit_entropies(self._tempered(self._ratios)).sum() < entropy_bits:
-            self._trust *= 0.93
-        if self._trust < before:
+    def temper(self, entropy_bits: float) -> None:
+        """Raise the likelihood ratios to a power below 1, until they hold the entropy that the failures suggest."""
+        before = self._exponent
+        while self._exponent > 0.05 and bit_entropies(self._tempered(self._ratios)).sum() < entropy_bits:
+            self._exponent *= 0.93
+        if self._exponent < before:
             self._restart()
 
     def surprising(self, bits: Bits) -> bool:
-        """Whether the belief gave this word a probability far from the usual."""
+        """Whether the word's self-information under the belief is over three deviations, and 15 bits, from its mean."""
         excess_bits = (bits - 1 / (1 + self._ratios)) @ np.log2(self._ratios.clip(1e-12))
         return bool(abs(excess_bits) > 3 * self._plane.spread_bits() + 15)
 
     def _tempered(self, ratios: Floats) -> Floats:
-        return ratios if self._trust == 1 else ratios**self._trust
+        return ratios if self._exponent == 1 else ratios**self._exponent
 
     def _restart(self) -> None:
         self._decoder = Decoder(self._syndrome.code, self._tempered(self._ratios))

@@ -1,7 +1,8 @@
-"""Privacy amplification and key confirmation."""
+"""Privacy amplification by a Toeplitz hash, and key confirmation by HMAC tags keyed with 64 further bits of it."""
 
 import hashlib
 import hmac
+import math
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -48,7 +49,7 @@ def choose_hash(
     if key_bits <= 0:
         return 0, BitString(length=0, data=b"")
     length = seed_bits(input_bits, key_bits)
-    seed = np.unpackbits(np.frombuffer(random(-(-length // 8)), dtype=np.uint8), count=length)
+    seed = np.unpackbits(np.frombuffer(random(math.ceil(length / 8)), dtype=np.uint8), count=length)
     return key_bits, BitString.of(seed)
 
 

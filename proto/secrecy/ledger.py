@@ -53,7 +53,7 @@ class Ledger:
         return self.entropy - self.eve - self.shortfall - self.disclosed_bits - unsent - self.margin
 
     def can_pay(self, bits: int) -> bool:
-        """For a key, or a further message. What a block cannot pay for would be told of the blocks before it."""
+        """Whether the balance covers a key or a further message. An overdraft would leak about earlier blocks."""
         return bits <= self.balance
 
     def longest_key_bits(self) -> int:

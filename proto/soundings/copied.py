@@ -1,4 +1,4 @@
-"""Noticing that the two sides' recordings are one radio's, noise and all."""
+"""Detecting that the two sides' recordings are copies of one radio's, noise and all."""
 
 import numpy as np
 
@@ -9,10 +9,12 @@ _DISTINCT_SHARE, _DISTINCT = 0.9, 2000  # values are fine-grained if one side's 
 
 
 def is_copy(alice: Soundings, bob: Soundings) -> bool:
-    """Whether paired soundings agree exactly in values so fine that noise would part them.
+    """Whether paired soundings agree exactly, in values so finely resolved that independent noise would differ.
 
-    Coarse values, such as whole decibels, may well agree.
+    Coarse values, such as whole decibels, may well agree. They count only if several tones agree throughout.
     """
     same = alice == bob
     fine = alice.size >= 32 and len(np.unique(alice)) >= min(_DISTINCT_SHARE * alice.size, _DISTINCT)
-    return bool(same.mean() > _SHARE if fine else alice.shape[1] > 1 and same.all())
+    if fine:
+        return bool(same.mean() > _SHARE)
+    return bool(alice.shape[1] > 1 and same.all())

@@ -1,8 +1,8 @@
-"""Finding a few public soundings of the peer's among many of one's own, by whichever stamp puts them in step.
+"""Synchronization: finding a few of the peer's public soundings among many of one's own, by cross-correlation.
 
-First the two sides' changes are cross-correlated at every offset, to find roughly where. The same is done with
-the peer's soundings played backwards, which match nowhere and so show what chance alone gives on this channel.
-Then each kind of stamp is tried near that place, and the soundings themselves choose.
+First the two sides' differences in time are cross-correlated at every offset, which gives the rough position. The same
+is done with the peer's soundings reversed in time, which match nowhere and so give the null distribution. Then each
+kind of stamp is tried near that position, and the one whose pairs share the most information is chosen.
 """
 
 import math
@@ -14,22 +14,20 @@ from scipy import fft
 
 from proto.arrays import Floats, Ints, Soundings
 from proto.features.coherence import interval
-from proto.soundings.likeness import changes, distance, shape
 from proto.soundings.pairing import Pairing
 from proto.soundings.queue import REACH, STAMP_KINDS, Measured
+from proto.soundings.similarity import changes, distance, shape
 from proto.wire.messages import MAX_STAMP, StampKind
 
 FEWEST = 8  # soundings that can be looked for
 _SCALES = (1, 2, 4, 8, 16, 32, 64)  # soundings averaged before changes are taken, for ever slower channels
 _LONGEST_PAUSE = 32  # sounding intervals; a longer pause is shortened to this
 _SOUGHT = 400  # soundings of a whole recording that are looked for in another
-_MOST_SLOTS = 80_000
-_EXPECTED, _ANYWHERE = (
-    4.0,
-    6.0,
-)  # standard deviations: at the offset that the stamps suggest, and at any other
-_ABOVE_CHANCE = 1.4  # times the best that the soundings reach backwards
-_CLEARLY_WORSE = 0.7  # of the best kind's worth
+_MAX_SLOTS = 80_000
+# Standard deviations that a peak needs: at the offset that the stamps suggest, and at any other.
+_EXPECTED, _ANYWHERE = 4.0, 6.0
+_ABOVE_CHANCE = 1.4  # times the highest peak of the reversed soundings
+_NEAR_BEST = 0.7  # a preferred offset or kind of stamp is taken if it reaches this share of the best
 
 
 @dataclass(frozen=True)
@@ -50,8 +48,8 @@ class _Trial:
     steady: bool  # the paired stamps lie well within the tolerance
 
     @property
-    def worth(self) -> float:
-        """In proportion to the information that the pairs share."""
+    def information(self) -> float:
+        """−n·ln(1 − ρ) for n pairs, which is roughly proportional to their mutual information."""
         return -self.pairs * math.log(min(max(self.distance, 1e-4), 1.0))
 
 
@@ -71,14 +69,14 @@ def locate(theirs: Measured, ours: Measured, guess: Pairing, doubt_seq: bool = F
     trials = {kind: trial for kind in kinds if (trial := _nearby(theirs, ours, kind, peak, guess))}
     if doubt_seq and "time" in trials and trials["time"].steady:
         trials = {"time": trials["time"], **trials}
-    best = max((trial.worth for trial in trials.values()), default=0.0)
-    return next((t.pairing for t in trials.values() if t.worth > _CLEARLY_WORSE * best), None)
+    best = max((trial.information for trial in trials.values()), default=0.0)
+    return next((t.pairing for t in trials.values() if t.information > _NEAR_BEST * best), None)
 
 
 def _peaks(theirs: Measured, ours: Measured, kind: StampKind, guess: Pairing) -> Iterator[_Peak]:
     """At each scale, the offset at which the changes agree by more than chance, if there is one."""
     step = interval(theirs.stamps[kind])
-    (their_slots, short), (our_slots, long) = (_even(side, kind, step) for side in (theirs, ours))
+    (their_slots, short), (our_slots, long) = (_resampled(side, kind, step) for side in (theirs, ours))
     lags = np.arange(1 - len(short), len(long))
     expected = np.zeros(len(lags), dtype=bool)
     wanted = theirs.stamps[kind] + guess.offset
@@ -90,11 +88,12 @@ def _peaks(theirs: Measured, ours: Measured, kind: StampKind, guess: Pairing) ->
     for scale in _SCALES:
         if min(len(short), len(long)) < FEWEST * scale:
             return
-        scores, chance = _agreement(changes(short, scale), changes(long, scale))
+        scores, chance = _cross_correlation(changes(short, scale), changes(long, scale))
         found = scores.max() > max(_ANYWHERE, _ABOVE_CHANCE * chance)
         at_guess = np.where(expected, scores, 0)
         # A channel that repeats itself matches in several places, so the expected one need not be the best.
-        if at_guess.max() > max(_EXPECTED, _CLEARLY_WORSE * scores.max() * found):
+        needed = max(_EXPECTED, _NEAR_BEST * scores.max()) if found else _EXPECTED
+        if at_guess.max() > needed:
             lag = lags[at_guess.argmax()]
         elif found:
             lag = lags[scores.argmax()]
@@ -107,17 +106,17 @@ def _peaks(theirs: Measured, ours: Measured, kind: StampKind, guess: Pairing) ->
         )
 
 
-def _even(side: Measured, kind: StampKind, step: int) -> tuple[Floats, Floats]:
+def _resampled(side: Measured, kind: StampKind, step: int) -> tuple[Floats, Floats]:
     """Where each sounding falls on a grid of one slot a `step`, and the values interpolated at the slots."""
     stamps = side.stamps[kind]
     slots = np.cumsum(np.minimum(np.diff(stamps, prepend=stamps[0]) / step, _LONGEST_PAUSE))
-    rows = np.interp(np.arange(min(round(slots[-1]) + 1, _MOST_SLOTS)), slots, np.arange(len(slots)))
+    rows = np.interp(np.arange(min(round(slots[-1]) + 1, _MAX_SLOTS)), slots, np.arange(len(slots)))
     before = np.minimum(rows.astype(int), len(slots) - 2)
     share = (rows - before)[:, None]
     return slots, side.csi[before] * (1 - share) + side.csi[before + 1] * share
 
 
-def _agreement(short: Floats, long: Floats) -> tuple[Floats, float]:
+def _cross_correlation(short: Floats, long: Floats) -> tuple[Floats, float]:
     """The cross-correlation at each lag in standard deviations of chance, and the highest that chance gave."""
     count = len(short) + len(long) - 1
     size = fft.next_fast_len(count, real=True)
@@ -130,7 +129,7 @@ def _agreement(short: Floats, long: Floats) -> tuple[Floats, float]:
     spans = np.maximum(ends - len(short), 0), np.minimum(ends, len(long))
     energy = np.concatenate([[0], np.cumsum(np.sum(long**2, axis=1))])
     enough = 2 * (spans[1] - spans[0]) >= min(len(short), len(long))
-    weights = enough / np.sqrt(energy[spans[1]] - energy[spans[0]] + 1)
+    weights = np.where(enough, 1 / np.sqrt(energy[spans[1]] - energy[spans[0]] + 1), 0)
     chance = (backwards * weights)[enough]
     deviation = np.sqrt(np.mean(chance**2)) + 1e-3
     return forwards * weights / deviation, float(np.abs(chance).max() / deviation)
@@ -151,7 +150,7 @@ def _nearby(theirs: Measured, ours: Measured, kind: StampKind, peak: _Peak, gues
     ]
     least = max(FEWEST, max((trial.pairs for trial in trials), default=0)) / 2
     best = max(
-        (trial for trial in trials if trial.pairs >= least), key=lambda trial: trial.worth, default=None
+        (trial for trial in trials if trial.pairs >= least), key=lambda trial: trial.information, default=None
     )
     if best is not None and kind == guess.kind and (guessed := _try(theirs, ours, base)).pairs >= least:
         by_chance = math.exp(max(0.1, 3 / math.sqrt(best.pairs * min(theirs.csi.shape[1], 8))))
@@ -176,8 +175,8 @@ def _try(theirs: Measured, ours: Measured, pairing: Pairing) -> _Trial:
 def rows_together(theirs: Measured, ours: Measured, guess: Pairing) -> tuple[Ints, Ints]:
     """Which rows of two whole recordings go together, even if they differ in shape: then their power is compared."""
     if theirs.csi.shape[1] != ours.csi.shape[1]:
-        theirs, ours = (replace(side, csi=_level(side.csi)) for side in (theirs, ours))
-    columns = slice(None, None, -(-theirs.csi.shape[1] // 32))
+        theirs, ours = (replace(side, csi=_mean_amplitude(side.csi)) for side in (theirs, ours))
+    columns = slice(None, None, math.ceil(theirs.csi.shape[1] / 32))
     middle = max(0, min(len(theirs), REACH) // 2 - _SOUGHT // 2)
     sought, searched = (
         replace(side, csi=side.csi[:, columns]) for side in (theirs[middle : middle + _SOUGHT], ours[:REACH])
@@ -187,7 +186,7 @@ def rows_together(theirs: Measured, ours: Measured, guess: Pairing) -> tuple[Int
     return pairing.match(theirs.stamps[pairing.kind], ours.stamps[pairing.kind])
 
 
-def _level(rows: Soundings) -> Floats:
+def _mean_amplitude(rows: Soundings) -> Floats:
     return np.asarray(
         (np.abs(rows) if np.iscomplexobj(rows) else rows).mean(axis=1, keepdims=True), dtype=float
     )

@@ -1,4 +1,4 @@
-"""Finding which of Bob's soundings goes with each of Alice's."""
+"""Pairing: which of Bob's soundings goes with each of Alice's, by mutual nearest neighbours among their stamps."""
 
 from dataclasses import dataclass, replace
 
@@ -9,7 +9,7 @@ from proto.errors import PeerError
 from proto.features.coherence import interval
 from proto.features.normalization import TINY, Stretch
 from proto.features.subchannel import is_whole, pair_of, tones_of
-from proto.soundings.likeness import changes, distance, lag, shape, very_slow
+from proto.soundings.similarity import changes, distance, lag, shape, very_slow
 from proto.wire import messages as m
 from proto.wire.messages import MAX_STAMP, ORIGINS, Describe, Origin, Span, StampKind
 
@@ -46,6 +46,7 @@ class Pairing:
             len(tones_of(np.array(side.tones, dtype=np.int64))) for side in (alice, bob)
         )
         both = int(np.sum(pair_of(tones) == 0))
+        # Over three quarters of each side's tones must be common to both.
         if 4 * both <= 3 * max(ours_count, theirs_count) or not is_whole(tones):
             raise Unpairable(
                 f"the two sides' soundings are unrelated: Alice has {ours_count} tones and Bob "
@@ -58,7 +59,9 @@ class Pairing:
         if "seq" in alice.spans and "seq" in bob.spans:
             ours, theirs = alice.spans["seq"], bob.spans["seq"]
             modulus = max(alice.seq_modulus, bob.seq_modulus)
-            wraps = (theirs.first - ours.first + modulus // 2) // modulus * modulus if modulus else 0
+            wraps = 0
+            if modulus:  # the multiple of the counter's period that is nearest to the sides' difference
+                wraps = (theirs.first - ours.first + modulus // 2) // modulus * modulus
             if _overlap(ours, theirs, wraps):
                 kind, offset = "seq", wraps
             elif _overlap(ours, theirs, 0):
@@ -136,7 +139,7 @@ class CalibrationSet:
         )
 
     def align(self) -> None:
-        """Move the offset to where the two sides' changes agree, if they clearly agree better there."""
+        """Move the offset to the peak of the sides' cross-correlation, if that is significantly better."""
         pairing = self.pairing
         width = interval(self.alice[0]) if pairing.kind == "time" else 1
         pairing.tolerance = width // 2
@@ -145,22 +148,22 @@ class CalibrationSet:
         )
         if min(len(alice), len(bob)) < 8:
             return
-        agreement = changes(shape(alice)) @ changes(shape(bob)).T
-        apart = bob_stamps - alice_stamps[:, None] - pairing.offset
-        near = np.abs(apart) < _SEARCHED * 4 * width
+        products = changes(shape(alice)) @ changes(shape(bob)).T
+        offsets = bob_stamps - alice_stamps[:, None] - pairing.offset
+        near = np.abs(offsets) < _SEARCHED * 4 * width
         # Quarter-interval bins, summed in fours, so that jitter does not split a peak between two.
-        parts = 4 if pairing.kind == "time" else 1
-        centre = _SEARCHED * 4 * parts
-        bins = np.rint(apart[near] * (parts / width)).astype(np.int64) + centre
+        bins_per_interval = 4 if pairing.kind == "time" else 1
+        centre = _SEARCHED * 4 * bins_per_interval
+        bins = np.rint(offsets[near] * (bins_per_interval / width)).astype(np.int64) + centre
         sums, counts = (
-            np.convolve(np.bincount(bins, weights, 2 * centre + 1), np.ones(parts), "same")
-            for weights in (agreement[near], None)
+            np.convolve(np.bincount(bins, weights, 2 * centre + 1), np.ones(bins_per_interval), "same")
+            for weights in (products[near], None)
         )
-        scores = sums / np.sqrt(counts + 4) / (np.std(agreement) + TINY)
+        scores = sums / np.sqrt(counts + 4) / (np.std(products) + TINY)
         best = int(scores.argmax())
         if scores[best] > max(6, 1.25 * scores[centre]):
             # On a slow channel the changes are mostly noise, so the soundings themselves must agree better too.
-            moved = replace(pairing, offset=pairing.offset + (best - centre) * width // parts)
+            moved = replace(pairing, offset=pairing.offset + (best - centre) * width // bins_per_interval)
             matches = (each.match(alice_stamps, bob_stamps) for each in (pairing, moved))
             before, after = (distance(shape(alice)[ours], shape(bob)[theirs]) for ours, theirs in matches)
             if after < 0.9 * before:

@@ -29,7 +29,7 @@ class Measured:
     tones: Ints
     stamps: dict[StampKind, Ints]
     seq_modulus: int = 0
-    clock_reset: bool = False  # the source's clock stepped back hereabouts, and "time" only pretends to go on
+    clock_reset: bool = False  # the source's clock stepped back near here, and "time" is extrapolated
 
     def __len__(self) -> int:
         return len(self.csi)

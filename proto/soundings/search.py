@@ -6,6 +6,7 @@ searched, a side tells only where the match was, and it discards or publishes al
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
@@ -15,10 +16,10 @@ from proto.arrays import Ints, Soundings
 from proto.errors import PeerError
 from proto.features.coherence import interval
 from proto.settings import MAX_BLOCK
-from proto.soundings.likeness import shape, very_slow
 from proto.soundings.locate import FEWEST, locate
 from proto.soundings.pairing import MAX_CALIBRATION, CalibrationSet, Pairing, Unpairable
 from proto.soundings.queue import REACH, Measured, Queue, join
+from proto.soundings.similarity import shape, very_slow
 from proto.wire import messages as m
 
 MOST_PROBED = 384  # soundings of Alice's, after which the stamps are taken at their word
@@ -52,7 +53,7 @@ class Search:
         return min(size, max(8, _PROBE_BYTES // (8 * len(self._pairing.tones))))
 
     def catch_up(self, queue: Queue, now: Callable[[], float]) -> Iterator[None]:
-        """After a probe that was not found, wait while the source pours in soundings that may hold it."""
+        """After a probe that was not found, wait while the source reads out a backlog that may hold it."""
         while self._probes["bob"] and not queue.ended and (before := len(queue)) < REACH:
             since = now()
             while now() < since + _BACKLOG_S:
@@ -93,7 +94,7 @@ class Search:
         theirs = max(reversed(_stretches(theirs)), key=len)
         sign = 1 if role == "bob" else -1
         guess = replace(self._pairing, offset=sign * self._pairing.offset)
-        found = _look(theirs, self._probes[role], queue, guess, self._doubt_seq)
+        found = _locate_in_queue(theirs, self._probes[role], queue, guess, self._doubt_seq)
         return found and replace(found, offset=sign * found.offset)
 
     def answer(self, queue: Queue, count: int) -> list[Measured]:
@@ -112,7 +113,12 @@ class Search:
         alice, bob = (self._side(role, pairing.kind)[0] for role in ("alice", "bob"))
         pairing = replace(pairing, tolerance=interval(alice) // 2 if pairing.kind == "time" else 0)
         paired = pairing.match(alice, bob)[0]
-        since = alice[paired[0]] if len(paired) else alice[-1] + 1 if len(alice) else 1 - m.MAX_STAMP
+        if len(paired):
+            since = alice[paired[0]]
+        elif len(alice):
+            since = alice[-1] + 1  # none is kept
+        else:
+            since = 1 - m.MAX_STAMP
         return m.Pair(kind=pairing.kind, offset=pairing.offset, tolerance=pairing.tolerance, since=int(since))
 
     def _unconfirmed(self) -> Pairing:
@@ -138,12 +144,12 @@ class Search:
         calibration.add(*sides, pair.since)
         return calibration
 
-    def strays(self) -> list[Soundings]:
-        """Each side's probes that have no partner under the settled pairing, if enough to be known again."""
+    def unpaired_probes(self) -> list[Soundings]:
+        """Each side's probes that have no partner under the settled pairing, if enough to detect a replay of."""
         sides = [self._side(role, self._pairing.kind) for role in ("alice", "bob")]
         paired = self._pairing.match(sides[0][0], sides[1][0])
-        strays = (np.delete(rows, found, axis=0) for (_, rows), found in zip(sides, paired, strict=True))
-        return [rows for rows in strays if len(rows) >= FEWEST]
+        unpaired = (np.delete(rows, found, axis=0) for (_, rows), found in zip(sides, paired, strict=True))
+        return [rows for rows in unpaired if len(rows) >= FEWEST]
 
     def _side(self, role: m.Role, kind: m.StampKind) -> tuple[Ints, Soundings]:
         probes = self.published(role)
@@ -158,13 +164,16 @@ def place(alice: m.Describe, own: m.Describe, queue: Queue, public: CalibrationS
     spans = {kind: span for kind, span in alice.spans.items() if kind in ("row", theirs.kind)}
     shared = {"spans": spans, "tones": theirs.tones.tolist(), "is_complex": theirs.is_complex}
     guess = Pairing.agree(alice.model_copy(update=shared), own)
-    if theirs.kind == "time" != guess.kind:  # her rows may stand in for a counter, but not for a clock
+    # Her row numbers may stand in for a counter, but not for a clock.
+    if theirs.kind == "time" and guess.kind != "time":
         raise Unpairable("Alice and Bob paired by time, which her recording lacks")
     stamps, rows = max(
         public.alice, (public.bob[0] - theirs.offset, public.bob[1]), key=lambda side: len(side[0])
     )
     guess.tolerance = theirs.tolerance
-    return _look(Measured(rows, theirs.tones, {guess.kind: stamps}), [], queue, guess, False) or guess
+    return (
+        _locate_in_queue(Measured(rows, theirs.tones, {guess.kind: stamps}), [], queue, guess, False) or guess
+    )
 
 
 def _stretches(probes: Measured) -> list[Measured]:
@@ -172,10 +181,10 @@ def _stretches(probes: Measured) -> list[Measured]:
     return [probes[start:stop] for start, stop in itertools.pairwise(cuts)]
 
 
-def _look(
+def _locate_in_queue(
     theirs: Measured, spent: list[Measured], queue: Queue, guess: Pairing, doubt_seq: bool
 ) -> Pairing | None:
-    tones = guess.tones[:: -(-len(guess.tones) // _COMPARED_TONES)]
+    tones = guess.tones[:: math.ceil(len(guess.tones) / _COMPARED_TONES)]
     theirs = join([theirs], tones, False)
     for reach in sorted({min(len(queue), count) for count in (len(theirs) + _NEAR, REACH)}):
         if found := locate(theirs, join(spent + queue.peek(reach), tones, False), guess, doubt_seq):
@@ -184,9 +193,11 @@ def _look(
 
 
 def _may_count_receptions(parts: list[Measured], ended: bool) -> bool:
-    """Whether the sequence numbers may be the board's own. A shared one skips where the clock shows a loss."""
+    """Whether the board may number its packets itself. A counter that both sides share skips at each lost packet."""
     if not parts or any({"seq", "time"} - part.stamps.keys() for part in parts):
         return False
     seq, time = (np.concatenate([part.stamps[kind] for part in parts]) for kind in ("seq", "time"))
     skips, pauses = np.diff(seq) > interval(seq), np.diff(time) > 1.5 * interval(time)
-    return bool(10 * np.sum(pauses & ~skips) > skips.sum() or not (ended or skips.any()))
+    if not ended and not skips.any():  # no evidence yet
+        return True
+    return bool(np.sum(pauses & ~skips) > skips.sum() / 10)

@@ -5,14 +5,14 @@ from proto.soundings.queue import REACH, Queue
 _STEP_S = 1.0  # a clock that gains less than this at once may only be a busy host's
 _PACED_S = 3.0  # of arrivals, before a source is known to run in real time
 _REAL_TIME = 1.25  # seconds of stamps for each second, at most
-_PATIENCE_S, _MOST_DOUBLINGS = 5.0, 8
-_FEWEST_UNPAIRED = 100
+_PATIENCE_S, _MAX_DOUBLINGS = 5.0, 8
+_MIN_UNPAIRED = 100
 
 
 class ClockWatch:
-    """Compares a source's times with the host's steady clock. In a pause both go on; in a step only one does.
+    """Detects a step in a source's clock, against the host's monotonic one. In a pause both advance; in a step, one.
 
-    A source that is read faster than it was measured has no such clock to go by, and is left to `Stall`.
+    A source that is read faster than real time cannot be compared, and is left to `Stall`.
     """
 
     def __init__(self) -> None:
@@ -60,8 +60,8 @@ class Stall:
         if not self._unpaired:
             self._since = now
         self._unpaired += count
-        patience = 1 << min(self._stalls, _MOST_DOUBLINGS)
-        if self._unpaired < _FEWEST_UNPAIRED * patience or now - self._since < _PATIENCE_S * patience:
+        patience = 2 ** min(self._stalls, _MAX_DOUBLINGS)
+        if self._unpaired < _MIN_UNPAIRED * patience or now - self._since < _PATIENCE_S * patience:
             return False
         self._unpaired, self._stalls = 0, self._stalls + 1
         return True

@@ -21,7 +21,7 @@ _WORTH_DECODING, _SURELY_A_PACKET = 0.2, 0.5
 
 
 @dataclass(frozen=True)
-class Heard:
+class ReceivedFrame:
     """One frame, or without a `header` one 802.11 packet from an unknown sender."""
 
     start: int  # its first sample's place in the stream
@@ -55,7 +55,7 @@ class Detector:
         self.position = position  # of the next sample
         self._tail = np.zeros(BEFORE, np.complex64)
 
-    def push(self, samples: Samples, position: int | None = None) -> list[Heard]:
+    def push(self, samples: Samples, position: int | None = None) -> list[ReceivedFrame]:
         """`position` is the first sample's place in the stream, if samples may have been lost before it."""
         heard = []
         if position is not None and position != self.position:
@@ -65,7 +65,7 @@ class Detector:
             heard += self._search(samples[first : first + _PIECE], 0)
         return heard
 
-    def flush(self) -> list[Heard]:
+    def flush(self) -> list[ReceivedFrame]:
         """At the end of the stream: the frames among its last samples."""
         end = self.position
         heard = self._search(np.zeros(AFTER + BLOCK, np.complex64), AFTER + BLOCK)
@@ -77,7 +77,7 @@ class Detector:
         dropped, self._dropped = self._dropped, Counter()
         return dropped
 
-    def _search(self, piece: Samples, padding: int) -> list[Heard]:
+    def _search(self, piece: Samples, padding: int) -> list[ReceivedFrame]:
         samples = np.concatenate([self._tail, piece], dtype=np.complex64)
         self.position += len(piece)
         judged = max(0, len(samples) - BEFORE - AFTER) // BLOCK * BLOCK
@@ -89,7 +89,7 @@ class Detector:
         with np.errstate(all="ignore"):  # a file may hold NaN or infinities, which then fail every test
             return self._read(samples, near, len(samples) - padding)
 
-    def _read(self, samples: Samples, near: Ints, end: int) -> list[Heard]:
+    def _read(self, samples: Samples, near: Ints, end: int) -> list[ReceivedFrame]:
         found = demodulate.synchronize(samples, near)
         found = found.only((found.likeness > _WORTH_DECODING) & (found.start + frame.PILOTS <= end))
         if not len(found.start):
@@ -111,7 +111,7 @@ class Detector:
                 self._dropped[cause] += 1
             elif np.isfinite(csi[index]).all():
                 offset_hz = float(found.offset[index]) * self._sample_rate
-                heard.append(Heard(origin + start, offset_hz, header, csi[index]))
+                heard.append(ReceivedFrame(origin + start, offset_hz, header, csi[index]))
         return heard
 
     @staticmethod
@@ -137,9 +137,9 @@ class Aligner:
     def __init__(self, sender: Role, sample_rate: float = DEFAULT_SAMPLE_RATE) -> None:
         self.clock = Clock(sample_rate)
         self._sender = sender
-        self._waiting: deque[Heard] = deque()
+        self._waiting: deque[ReceivedFrame] = deque()
 
-    def push(self, heard: list[Heard]) -> list[Heard]:
+    def push(self, heard: list[ReceivedFrame]) -> list[ReceivedFrame]:
         """Whatever is not from the sender is left out."""
         frames = [(each, each.header) for each in heard if each.header and each.header.role == self._sender]
         if not frames:
@@ -151,10 +151,10 @@ class Aligner:
             shifts += self.clock.push(Tick(header.clock, each.start, delay))
         return self._shifted(shifts)
 
-    def flush(self) -> list[Heard]:
+    def flush(self) -> list[ReceivedFrame]:
         return self._shifted(self.clock.flush())
 
-    def _shifted(self, shifts: list[float]) -> list[Heard]:
+    def _shifted(self, shifts: list[float]) -> list[ReceivedFrame]:
         ready = [self._waiting.popleft() for _ in shifts]
         if not ready:
             return []
@@ -170,8 +170,8 @@ class Receiver:
     ) -> None:
         self.detector, self.aligner = Detector(sample_rate, key, only=sender), Aligner(sender, sample_rate)
 
-    def push(self, samples: Samples, position: int | None = None) -> list[Heard]:
+    def push(self, samples: Samples, position: int | None = None) -> list[ReceivedFrame]:
         return self.aligner.push(self.detector.push(samples, position))
 
-    def flush(self) -> list[Heard]:
+    def flush(self) -> list[ReceivedFrame]:
         return self.aligner.push(self.detector.flush()) + self.aligner.flush()

@@ -19,7 +19,7 @@ from alice_bob.daemon.sdr.soapy import Device, DeviceError, Overflow
 from alice_bob.errors import InputError
 from sim_radio.modem import frame
 from sim_radio.modem.header import NONCE_BYTES, Header, Role
-from sim_radio.modem.receiver import Aligner, Detector, Heard
+from sim_radio.modem.receiver import Aligner, Detector, ReceivedFrame
 
 _AMPLITUDE = 0.2  # full scale is then 7.8 standard deviations of an I or a Q
 _FULL_SCALE = 0.99  # a 12-bit converter stops just short of 1
@@ -36,7 +36,7 @@ class _Daemon:
     def __init__(self, orders: BinaryIO, reports: BinaryIO) -> None:
         self.gone, self.wants_soundings = threading.Event(), False
         self.counts: Counter[str] = Counter()
-        self.soundings: list[Heard] = []
+        self.soundings: list[ReceivedFrame] = []
         self._reports = reports
         threading.Thread(target=self._listen, args=[orders], daemon=True).start()
 
@@ -86,7 +86,7 @@ class _Radio:
                 self._daemon.report()
                 reported_at = time.monotonic()
 
-    def _receive(self) -> list[Heard]:
+    def _receive(self) -> list[ReceivedFrame]:
         """About a period's samples. A driver may hand them over in small packets."""
         filled, heard, start = 0, [], self._position
         while filled < len(self._buffer):
@@ -114,7 +114,7 @@ class _Radio:
             raise DeviceError("it sends no samples")
         return heard + self._detector.push(self._buffer[:filled], start)
 
-    def _take(self, heard: list[Heard]) -> None:
+    def _take(self, heard: list[ReceivedFrame]) -> None:
         schedule = self._schedule
         frames = [(each, each.header.counter) for each in heard if each.header]
         if isinstance(schedule, AliceSchedule):

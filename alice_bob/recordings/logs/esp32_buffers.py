@@ -14,7 +14,7 @@ FIRST_WORD_TONE = 1
 MOST_FIELDS_BEFORE, MOST_FIELDS_AFTER = 40, 8
 
 
-class Layout(NamedTuple):
+class BufferLayout(NamedTuple):
     name: str
     lengths: tuple[int, ...]  # of the list
     tones: tuple[int, ...]
@@ -42,17 +42,17 @@ class Layout(NamedTuple):
 
 def _field(
     lengths: tuple[int, ...], size: int, tones: tuple[int, ...], nulls: list[int], fft: bool
-) -> Layout:
+) -> BufferLayout:
     shift = 0 if fft else size // 2
     positions, zeros = ((np.array(each, np.int64) + shift) % size for each in (tones, nulls))
-    return Layout(f"{size} {fft} {nulls}", lengths, tones, positions, zeros)
+    return BufferLayout(f"{size} {fft} {nulls}", lengths, tones, positions, zeros)
 
 
-def _packed(lengths: tuple[int, ...], tones: tuple[int, ...], coding: Coding = "parts") -> Layout:
-    return Layout(f"packed {coding}", lengths, tones, np.arange(len(tones)), np.arange(0), coding)
+def _packed(lengths: tuple[int, ...], tones: tuple[int, ...], coding: Coding = "parts") -> BufferLayout:
+    return BufferLayout(f"packed {coding}", lengths, tones, np.arange(len(tones)), np.arange(0), coding)
 
 
-def _packed_from_dc(lengths: tuple[int, ...], tones: tuple[int, ...]) -> Layout:
+def _packed_from_dc(lengths: tuple[int, ...], tones: tuple[int, ...]) -> BufferLayout:
     """In FFT order, where the null at DC takes the place of the highest tone."""
     return _field(lengths, len(tones), tones[:-1], [0], fft=True)
 
@@ -96,11 +96,11 @@ WITHOUT_NULLS = (
 LENGTHS = frozenset(n for layout in (*WITH_NULLS, *AMPLITUDES, *WITHOUT_NULLS) for n in layout.lengths)
 
 
-def first_fit(numbers: Array, layouts: tuple[Layout, ...] = WITH_NULLS) -> Layout | None:
+def first_fit(numbers: Array, layouts: tuple[BufferLayout, ...] = WITH_NULLS) -> BufferLayout | None:
     return next((layout for layout in layouts if layout.fits(numbers)), None)
 
 
-def layout_of(numbers: Array, declared: float) -> Layout | str:
+def layout_of(numbers: Array, declared: float) -> BufferLayout | str:
     """The layout of a list that is known to be CSI, or why it has none. `declared` is the line's length field."""
     count, whole = len(numbers), numbers.dtype.kind == "i"
     # ESP32-CSI-Tool declares the whole buffer's length in bytes even where it prints only the legacy field,

@@ -8,7 +8,7 @@ from alice_bob.recordings.recording import MAX_BYTES, OTHER_SENDER, Reading, Rec
 from alice_bob.recordings.samples import raw, sigmf
 from sim_radio.modem.clock import SETTLING_FRAMES
 from sim_radio.modem.header import ROLES
-from sim_radio.modem.receiver import DEFAULT_SAMPLE_RATE, Aligner, Detector, Heard
+from sim_radio.modem.receiver import DEFAULT_SAMPLE_RATE, Aligner, Detector, ReceivedFrame
 
 _TONES = symmetric_tones(26)
 _UNKNOWN = ""  # the sender of an 802.11 packet
@@ -47,7 +47,7 @@ class _Search:
         self._reading, self._sample_rate = reading, sample_rate
         self._detector = Detector(sample_rate, full_scale=full_scale)
         self._aligners: dict[str, Aligner] = {role: Aligner(role, sample_rate) for role in ROLES}
-        self._found: dict[str, list[Heard]] = {sender: [] for sender in (*ROLES, _UNKNOWN)}
+        self._found: dict[str, list[ReceivedFrame]] = {sender: [] for sender in (*ROLES, _UNKNOWN)}
         self._sender: str | None = None
         self._has_frames = reading.options.transmitter is not None
 
@@ -64,7 +64,7 @@ class _Search:
         for role, aligner in self._aligners.items():
             self._found[role] += aligner.flush()
 
-    def _sort(self, heard: list[Heard]) -> None:
+    def _sort(self, heard: list[ReceivedFrame]) -> None:
         self._has_frames |= any(each.header for each in heard)
         self._found[_UNKNOWN] += [each for each in heard if each.header is None]
         for role, aligner in self._aligners.items():

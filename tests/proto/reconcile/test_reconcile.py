@@ -15,10 +15,10 @@ from proto.reconcile.entropy import best_alpha, renyi_bits
 from proto.reconcile.eve import overhear
 from proto.reconcile.posterior import Posterior
 from proto.reconcile.quantizer import Quantizer
-from proto.reconcile.receiver import Receiver
+from proto.reconcile.receiver import AdaptiveReceiver
 from proto.reconcile.requests import Cursor
-from proto.reconcile.search import Search
-from proto.reconcile.sender import Sender
+from proto.reconcile.search import OrderedStatistics
+from proto.reconcile.sender import AdaptiveSender
 
 SNRS = np.geomspace(15, 1500, 32)
 CORRELATION = SNRS / (1 + SNRS)
@@ -42,7 +42,7 @@ def block(seed, rows, correlation=CORRELATION):
 def reconcile(values, belief, quantizer):
     """Whether Bob got Alice's symbols, and the exchanges."""
     symbols = quantizer.quantize(values)
-    sender, receiver, exchanges = Sender(symbols, quantizer), Receiver(belief, quantizer), []
+    sender, receiver, exchanges = AdaptiveSender(symbols, quantizer), AdaptiveReceiver(belief, quantizer), []
     while (request := receiver.request()) is not None:
         exchanges.append((request, sender.answer(request)))
         receiver.feed(exchanges[-1][1])
@@ -149,7 +149,7 @@ def test_search_finds_two_errors_beyond_its_basis(bits):
     wrong = np.geomspace(0.4, 0.001, 200)
     chances = np.column_stack([1 - wrong, wrong, np.zeros((200, 2))])
     truth = np.isin(np.arange(200), [0, 3, 7, 20, 150, 190]).astype(np.int64)
-    found, cost_bits = Search(symbols, chances).find(digest(CHECK_STREAM, truth, bits))
+    found, cost_bits = OrderedStatistics(symbols, chances).find(digest(CHECK_STREAM, truth, bits))
     assert cost_bits <= -np.log2(chances[np.arange(200), truth]).sum() + 1e-6
     assert np.array_equal(digest(CHECK_STREAM, found, bits), digest(CHECK_STREAM, truth, bits))
     assert bits < 130 or np.array_equal(found, truth)
@@ -183,7 +183,7 @@ def test_eve_with_bobs_belief_or_with_no_exchanges():
 @pytest.mark.parametrize("seed", range(5))
 def test_garbage_answers_end_in_range(seed):
     rng, _, belief, quantizer = block(seed, 30)
-    receiver, cursor = Receiver(belief, quantizer), Cursor(quantizer, 30)
+    receiver, cursor = AdaptiveReceiver(belief, quantizer), Cursor(quantizer, 30)
     while (request := receiver.request()) is not None:
         receiver.feed(rng.integers(0, 2, sum(part.size for part in cursor.advance(request)), dtype=np.uint8))
     assert receiver.symbols is None or (receiver.symbols < quantizer.levels).all()
@@ -191,7 +191,7 @@ def test_garbage_answers_end_in_range(seed):
 
 def test_a_bad_answer_is_refused_and_changes_nothing():
     _, values, belief, quantizer = block(5, 30)
-    receiver = Receiver(belief, quantizer)
+    receiver = AdaptiveReceiver(belief, quantizer)
     with pytest.raises(PeerError):
         receiver.feed(bits_of("1"))
     exchanges = reconcile(values, belief, quantizer)[1]
@@ -205,7 +205,7 @@ def test_a_bad_answer_is_refused_and_changes_nothing():
 
 
 def example_sender():
-    return Sender(np.arange(40).reshape(40, 1) * 7 % 12, Quantizer((12,), 100))
+    return AdaptiveSender(np.arange(40).reshape(40, 1) * 7 % 12, Quantizer((12,), 100))
 
 
 EXAMPLE = [
@@ -262,7 +262,7 @@ def test_alice_refuses_malformed_and_excessive_requests(requests):
 
 
 def test_alice_answers_sixty_requests_at_most():
-    sender = Sender(np.zeros((3000, 1), dtype=np.int64), Quantizer((2,), 100))
+    sender = AdaptiveSender(np.zeros((3000, 1), dtype=np.int64), Quantizer((2,), 100))
     for request in ["10100001010"] + ["01"] * 59:
         sender.answer(bits_of(request))
     with pytest.raises(PeerError, match="at most 60"):

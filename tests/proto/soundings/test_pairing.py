@@ -10,9 +10,9 @@ from alice_bob.recordings.to_queue import measured_from
 from alice_bob.report.digest import read_digest
 from proto.session.events import Calibrated, Offered
 from proto.settings import Settings
-from proto.soundings.likeness import changes, lag, shape
 from proto.soundings.queue import REACH, Queue
 from proto.soundings.search import MOST_PROBED
+from proto.soundings.similarity import changes, lag, shape
 from proto.wire import messages as m
 from tests.channels import TONES, fading, gaussian, heard, oversampled_doppler, paths
 

@@ -1,7 +1,7 @@
-"""What Eve has to go on when she guesses one column of a quantizer's symbols.
+"""The regressors and contexts from which Eve predicts one column of a quantizer's symbols.
 
 She takes the columns in turn, each in time order, so the code lengths add up by the chain rule. She knows
-Alice's symbols so far, the lists of dropped places, and her own levels.
+Alice's symbols so far, the lists of dropped positions, and her own levels. A level is a value before quantization.
 """
 
 from collections.abc import Iterator
@@ -17,10 +17,11 @@ _LAGS = 8  # earlier symbols of the column, and rows of the lists on either side
 _COLUMNS = 24  # earlier columns
 _NEAR = 4  # columns on either side, and rows of Eve's
 _SPANS = (4, 16, 64, 256)  # of running means
-_GAPS = (1, 2, 4, 8, 16, 32)  # in rows
+_GAP_ROWS = (1, 2, 4, 8, 16, 32)  # in rows
 
 
-def _standard(levels: Floats) -> Floats:
+def _standardized(levels: Floats) -> Floats:
+    """Levels (rows, symbols) at zero mean and unit variance, as (symbols, rows)."""
     return np.asarray(((levels - levels.mean(axis=0)) / levels.std(axis=0).clip(1e-150)).T.copy())
 
 
@@ -34,7 +35,7 @@ def _delayed(series: Floats, lag: int) -> Floats:
 
 
 def running_means(series: Floats) -> list[Floats]:
-    """Of the values before each, over several spans."""
+    """Exponential moving averages of the values before each, over several spans."""
     return [lfilter([0, 1 / span], [1, 1 / span - 1], series) for span in (1, *_SPANS)]
 
 
@@ -43,57 +44,58 @@ def mean_by(groups: Ints, values: Floats) -> Floats:
     return np.asarray((np.bincount(groups, values) / np.bincount(groups).clip(1))[groups])
 
 
-class Clues:
+class Regressors:
     """Every array is (symbols, rows). Without `lists`, Eve still knows which row and column a symbol is from."""
 
     def __init__(self, quantized: Quantized, lists: bool) -> None:
         self.kept, self.block = quantized.kept.T, quantized.block
         self.lists = quantized.lists.T if lists else np.zeros(self.kept.shape, np.int64)
-        self.levels = _standard(quantized.levels[0])  # Alice's: what is forecast, and never a clue
-        self.eves = [_standard(levels) for levels in quantized.levels[2:]]
+        self.levels = _standardized(quantized.levels[0])  # Alice's: the target, and never a regressor
+        self.eves = [_standardized(levels) for levels in quantized.levels[2:]]
         self.bits = np.split(quantized.bits[0].T, np.cumsum(quantized.depths)[:-1])
-        # What a symbol tells of its level: the mean and the size of all those with the same bits.
-        self.told, self.sizes = np.zeros((2, *self.kept.shape))
+        # What a symbol reveals of its level: the mean level and the mean magnitude of all with the same bits.
+        self.centroids, self.magnitudes = np.zeros((2, *self.kept.shape))
         self.symbols = np.zeros(self.kept.shape, np.int64)  # from 1, and 0 where dropped
         for column, bits in enumerate(self.bits):
             rows = self.kept[column]
             symbols = self.symbols[column, rows] = 1 + 2 ** np.arange(len(bits)) @ bits[:, rows]
-            self.told[column, rows] = mean_by(symbols, self.levels[column, rows])
-            self.sizes[column, rows] = mean_by(symbols, np.abs(self.levels[column, rows]))
+            self.centroids[column, rows] = mean_by(symbols, self.levels[column, rows])
+            self.magnitudes[column, rows] = mean_by(symbols, np.abs(self.levels[column, rows]))
 
     def of_level(self, column: int) -> Floats:
-        """Series (clues, kept rows) in which the column's level may be linear."""
+        """Regressors (regressors, kept rows) for the mean of the column's level."""
         rows = np.flatnonzero(self.kept[column])
         everywhere = np.vstack(
-            [*self._other_columns(column), *self._overheard(column), *self._listed(column)]
+            [*self._other_columns(column), *self._from_eve(column), *self._from_lists(column)]
         )
         return np.vstack([everywhere[:, rows], *self._own_past(column, rows)])
 
-    def of_spread(self, column: int, surprises: Floats) -> Floats:
-        """Series (clues, kept rows) that may tell how far off the forecast is.
+    def of_spread(self, column: int, residuals: Floats) -> Floats:
+        """Regressors (regressors, kept rows) for the size of the prediction error.
 
-        `surprises` is how far off it was for each symbol, once that was known, up to this column.
+        `residuals` is the absolute error of each symbol's prediction, up to this column.
         """
         rows = np.flatnonzero(self.kept[column])
         around = [np.abs(eve[column]) for eve in self.eves]
         if column:
             earlier = slice(max(column - _COLUMNS, 0), column)
             around += [
-                surprises[column - 1],
-                surprises[earlier].mean(axis=0),
-                self.sizes[earlier].mean(axis=0),
+                residuals[column - 1],
+                residuals[earlier].mean(axis=0),
+                self.magnitudes[earlier].mean(axis=0),
             ]
         if self.lists.any():
-            around += [(self.lists[column] > 0) * 1.0, (self.lists > 0).mean(axis=0)]
+            around += [(self.lists[column] > 0).astype(np.float64), (self.lists > 0).mean(axis=0)]
         around += [gaussian_filter1d(series, width) for series in around for width in (2, 10)]
-        past = [*running_means(surprises[column, rows]), *running_means(self.sizes[column, rows])]
+        past = [*running_means(residuals[column, rows]), *running_means(self.magnitudes[column, rows])]
         return np.vstack([*(series[rows] for series in around), *past])
 
-    def situations(self, column: int) -> list[Ints]:
-        """Labels (kept rows) of what surrounds each symbol. Those with the same label may go the same way."""
+    def contexts(self, column: int) -> list[Ints]:
+        """Labellings (kept rows,) of what precedes each symbol. Those with one label may be distributed alike."""
         rows = np.flatnonzero(self.kept[column])
         symbols = self.symbols[column, rows]
         last, before = (_delayed(symbols, lag).astype(np.int64) for lag in (1, 2))
+        # The next two entries of the list, as one of 9 numbers.
         ahead = sum(3**lag * _delayed(self.lists[column], -1 - lag) for lag in range(2))
         kinds = symbols.max() + 1
         labels = [last, last * kinds + before, last * 9 + np.asarray(ahead, np.int64)[rows]]
@@ -105,10 +107,10 @@ class Clues:
         return labels
 
     def _other_columns(self, column: int) -> Iterator[Floats]:
-        earlier = self.told[max(column - _COLUMNS, 0) : column]
+        earlier = self.centroids[max(column - _COLUMNS, 0) : column]
         yield from (_delayed(earlier, lag) for lag in (-1, 0, 1))
         # The same tone's real part, or its other antenna, can lie far back.
-        farther = self.told[: column - len(earlier)]
+        farther = self.centroids[: column - len(earlier)]
         yield farther[np.argsort(np.abs(farther @ self.levels[column]))[-_COLUMNS:]]
         yield from (_delayed(earlier[-_NEAR:], lag) for lag in (-2, 2))
         # Where few symbols are kept, the nearest in the columns before is seldom in the same row.
@@ -116,12 +118,12 @@ class Clues:
             nearby = gaussian_filter1d(earlier[-_NEAR:], width)
             yield from (nearby, np.sign(nearby))
 
-    def _overheard(self, column: int) -> Iterator[Floats]:
+    def _from_eve(self, column: int) -> Iterator[Floats]:
         for eve in self.eves:
             yield eve[max(column - _LAGS, 0) : column + _LAGS + 1]
             yield from (_delayed(eve[column], lag) for lag in range(-_NEAR, _NEAR + 1) if lag)
 
-    def _listed(self, column: int) -> Iterator[Floats]:
+    def _from_lists(self, column: int) -> Iterator[Floats]:
         if not self.lists.any():
             return
 
@@ -133,20 +135,20 @@ class Clues:
         yield from (gaussian_filter1d(dropped(0), width) for width in (4, 16))
 
     def _own_past(self, column: int, rows: Ints) -> Iterator[Floats]:
-        told = self.told[column, rows]
-        yield from (_delayed(told, lag) for lag in range(2, _LAGS + 1))
-        yield from running_means(told)
+        centroids = self.centroids[column, rows]
+        yield from (_delayed(centroids, lag) for lag in range(2, _LAGS + 1))
+        yield from running_means(centroids)
         if self.block:
-            # Thresholds that a block sets for itself make its levels add up to about nothing.
-            before = np.cumsum(told) - told
+            # Thresholds that a block sets for itself make its levels sum to about zero.
+            before = np.cumsum(centroids) - centroids
             so_far = before - before[np.searchsorted(rows, rows - rows % self.block)]
             yield so_far / (self.block - rows % self.block)
             yield so_far / (1.0 + rows % self.block)
         if self.lists[column].any():
             # A level seldom crosses its threshold without a drop, and each of Alice's excursions that Bob
-            # turned down may have been one to the other side.
-            last, gaps = _delayed(told, 1), np.diff(rows, prepend=0)
-            turned_down = np.diff(np.cumsum(self.lists[column] == 1)[rows], prepend=0)
-            yield from (np.where(gaps <= gap, last, 0) for gap in _GAPS)
-            yield np.where(turned_down % 2, last, 0)
+            # rejected may have been one to the other side.
+            last, gaps = _delayed(centroids, 1), np.diff(rows, prepend=0)
+            rejected = np.diff(np.cumsum(self.lists[column] == 1)[rows], prepend=0)
+            yield from (np.where(gaps <= gap, last, 0) for gap in _GAP_ROWS)
+            yield np.where(rejected % 2, last, 0)
             yield np.where(np.diff(rows, append=rows[-1]) == 1, last, 0)

@@ -1,4 +1,4 @@
-"""An Eve with no radio, who continues the soundings that were made public and those of the blocks that she breaks."""
+"""An Eve with no radio, who extrapolates fixed paths from the public soundings and the blocks that she breaks."""
 
 import numpy as np
 
@@ -9,10 +9,10 @@ from proto.features.coherence import interval
 from proto.features.model import Model
 from proto.features.normalization import as_complex
 
-_MOST_KNOWN = 1500  # soundings; enough to continue for thousands more
+_MAX_KNOWN = 1500  # soundings; enough to extrapolate for thousands more
 
 
-class Predictor:
+class PathPredictor:
     """Stamps are Alice's. `paths` is None while no fixed set of paths explains what she knows."""
 
     def __init__(self, tones: Ints, stamps: Ints, soundings: Soundings) -> None:
@@ -26,7 +26,7 @@ class Predictor:
         return (self.paths or Paths.none()).soundings(self._slots_of(stamps), self._tones)
 
     def learn(self, stamps: Ints, soundings: Soundings) -> None:
-        if self.paths is not None and len(self._known) < _MOST_KNOWN:
+        if self.paths is not None and len(self._known) < _MAX_KNOWN:
             self._slots = np.concatenate([self._slots, self._slots_of(stamps)])
             self._known = np.concatenate([self._known, soundings])
             self.paths = fit_paths(self._known, self._slots, self._tones, self.paths) or self.paths
@@ -40,13 +40,15 @@ class Predictor:
         for row, error in enumerate(errors):
             before = levels[row : row + model.lags][::-1]
             levels[row + model.lags] = (error - np.einsum("lk,lkj->j", before, filters[1:])) @ inverse
-        misses = np.repeat(as_complex(levels[model.lags :] @ np.linalg.pinv(model.basis)), lengths, axis=0)
-        stamps = stamps[len(stamps) - len(misses) :]
-        # The values lack the noise outside the modes. Without it, what is left of her fit would never look white.
+        corrections = np.repeat(
+            as_complex(levels[model.lags :] @ np.linalg.pinv(model.basis)), lengths, axis=0
+        )
+        stamps = stamps[len(stamps) - len(corrections) :]
+        # The values lack the noise outside the modes. Without it, her fit's residual would never look white.
         noise = np.std(self._known - (self.paths or Paths.none()).soundings(self._slots, self._tones))
-        white = np.random.default_rng(0).normal(0, noise / np.sqrt(2), (len(misses), len(model.basis)))
+        white = np.random.default_rng(0).normal(0, noise / np.sqrt(2), (len(corrections), len(model.basis)))
         outside = as_complex(white - white @ model.basis @ np.linalg.pinv(model.basis))
-        self.learn(stamps, self.soundings(stamps) + misses + outside)
+        self.learn(stamps, self.soundings(stamps) + corrections + outside)
 
     def _slots_of(self, stamps: Ints) -> Ints:
         return np.rint((stamps - self._first) / self._interval).astype(np.int64)

@@ -1,16 +1,16 @@
-"""How alike two sides' soundings are, before any model of them exists."""
+"""Measures of similarity between two sides' soundings that need no model."""
 
 import numpy as np
 
 from proto.arrays import Floats, Soundings
 from proto.features.normalization import TINY, unit_power
 
-_SLOPE = 6  # soundings on either side, over which a slope is taken
-_PARTS = 8
+_DERIVATIVE_REACH = 6  # soundings on either side of a central difference
+_BATCHES = 8
 
 
 def shape(rows: Soundings) -> Floats:
-    """The soundings in a form that no radio's gain or phase affects."""
+    """The soundings' shapes: amplitudes, at unit power if there are over two tones. Signed values are kept."""
     values = np.abs(rows) if np.iscomplexobj(rows) else rows
     return unit_power(values) if rows.shape[1] > 2 and values.min() >= 0 else values
 
@@ -32,22 +32,25 @@ def very_slow(shapes: Floats) -> bool:
 
 
 def lag(alice: Floats, bob: Floats) -> int:
-    """By how many soundings Bob's paired shapes clearly trail Alice's, on a very slow channel.
+    """By how many soundings Bob's paired shapes trail Alice's on a very slow channel; 0 unless significant.
 
-    A small lag hardly lowers the correlation there, but it leaves a difference in proportion to the slope.
+    A small lag τ hardly lowers the correlation there. But a − b ≈ τ·da/dt, so τ is found by regression.
     """
     alice, bob = (
         (rows - rows.mean(axis=0)) / (np.std(rows - rows.mean(axis=0)) + TINY) for rows in (alice, bob)
     )
-    ours, theirs = ((rows[2 * _SLOPE :] - rows[: -2 * _SLOPE]) / (2 * _SLOPE) for rows in (alice, bob))
-    terms = np.sum((alice - bob)[_SLOPE:-_SLOPE] * (ours + theirs) / 2, axis=1)
-    steepness = np.sum(ours * theirs, axis=1)
-    if steepness.sum() <= 0:
+    ours, theirs = (
+        (rows[2 * _DERIVATIVE_REACH :] - rows[: -2 * _DERIVATIVE_REACH]) / (2 * _DERIVATIVE_REACH)
+        for rows in (alice, bob)
+    )
+    terms = np.sum((alice - bob)[_DERIVATIVE_REACH:-_DERIVATIVE_REACH] * (ours + theirs) / 2, axis=1)
+    derivative_power = np.sum(ours * theirs, axis=1)
+    if derivative_power.sum() <= 0:
         return 0
-    estimate = float(terms.sum() / steepness.sum())
-    # By parts, since the two radios' fixed differences make neighbouring terms alike.
-    parts = [part.sum() for part in np.array_split(terms - estimate * steepness, _PARTS)]
-    error = np.std(parts) * np.sqrt(_PARTS) / steepness.sum()
+    estimate = float(terms.sum() / derivative_power.sum())
+    # The standard error is from batches, since the radios' fixed differences make neighbouring terms correlated.
+    batch_sums = [part.sum() for part in np.array_split(terms - estimate * derivative_power, _BATCHES)]
+    error = np.std(batch_sums) * np.sqrt(_BATCHES) / derivative_power.sum()
     return round(estimate) if abs(estimate) > 0.6 + 2 * error else 0
 
 
