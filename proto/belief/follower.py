@@ -23,7 +23,7 @@ from proto.features.normalization import equalized
 from proto.features.parts import chain_gains
 from proto.offer.block import Block, read_offer
 from proto.offer.model_message import read_models
-from proto.offer.schemes import Receiver, scheme_of
+from proto.offer.schemes import SyndromeReceiver, scheme_of
 from proto.reconcile.belief import Belief
 from proto.secrecy.ledger import Ledger
 from proto.settings import MAX_BLOCK, Settings
@@ -172,7 +172,7 @@ class Follower:
         belief = _in_keyed_modes(block, estimator.believe(features, block.rows))
         return Opened(block, ledger, offer.part, soundings, features, belief)
 
-    def receiver(self, opened: Opened) -> Receiver:
+    def receiver(self, opened: Opened) -> SyndromeReceiver:
         """The decoder that recovers Alice's symbols from this belief and her syndromes."""
         return scheme_of(self._settings).receiver(opened.belief, opened.block.quantizer)
 
@@ -184,8 +184,8 @@ class Follower:
 
 def _in_keyed_modes(block: Block, belief: Belief) -> Belief:
     """From all modes in the model's units to the keyed modes in the quantizer's."""
-    drift, bend = (None if each is None else block.alike(each) for each in (belief.drift, belief.bend))
-    return Belief(block.alike(belief.mean), block.alike(belief.sigma), drift, belief.tail, bend)
+    drift, bend = (None if each is None else block.scaled(each) for each in (belief.drift, belief.bend))
+    return Belief(block.scaled(belief.mean), block.scaled(belief.sigma), drift, belief.tail, bend)
 
 
 def _cell_edges(block: Block, symbols: Ints) -> tuple[Floats, Floats]:

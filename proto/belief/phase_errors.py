@@ -13,7 +13,7 @@ import numpy as np
 
 from proto.arrays import Floats, Mask, Soundings
 from proto.features.model import Features, Model
-from proto.features.normalization import TINY, Normalization, as_real, turns_between
+from proto.features.normalization import TINY, Normalization, as_real, rotations_between
 
 _ROTATION_MARGIN = (
     1.25  # the phase error has a longer tail than a Gaussian; this saves a round trip for 0.4 bit
@@ -33,7 +33,7 @@ def difference_sigma(normalization: Normalization, alice: Soundings, own: Soundi
     It is from the median over the paired soundings (soundings, tones), so that a few bad ones do not count.
     """
     alice, own = (normalization.except_phase(side) for side in (alice, own))
-    difference = alice - own * np.exp(1j * turns_between(normalization, alice, own))
+    difference = alice - own * np.exp(1j * rotations_between(normalization, alice, own))
     return float(np.sqrt(np.median(np.mean(np.abs(difference) ** 2, axis=1)) / 2))
 
 
@@ -45,7 +45,7 @@ def phase_error_terms(
     All are zero unless the normalization removes the phase. `sigma` is from `difference_sigma`, and `relative_noise`
     (rows, 1) is each row's noise power over the usual.
     """
-    if own.turns is None or own.soundings is None:
+    if own.phase_rotations is None or own.soundings is None:
         return np.zeros_like(own.values), np.zeros_like(own.values), np.zeros_like(own.values)
     normalization, soundings = model.normalization, own.soundings
     basis = model.basis if model.filters is None else model.basis @ model.filters[0]
@@ -55,7 +55,7 @@ def phase_error_terms(
         return np.asarray(as_real(1j * rotations * soundings[:, None]) @ basis)
 
     # Take the errors' principal axes, the largest first, with each mode measured against its own noise.
-    rotations = own.turns * sigma * np.sqrt(relative_noise)[:, :, None]
+    rotations = own.phase_rotations * sigma * np.sqrt(relative_noise)[:, :, None]
     whitened = first_order(rotations) / np.sqrt(1 - model.correlation**2)
     axes = np.linalg.eigh(whitened @ whitened.transpose(0, 2, 1))[1][:, :, ::-1]
     rotations = (axes.transpose(0, 2, 1) @ rotations).clip(-_MAX_ROTATION, _MAX_ROTATION)

@@ -75,7 +75,7 @@ def gather_evidence(
     far_past = layout.find_side_information(soundings, _FAR_PAST_ROWS * int(rows.block_lengths.max()))
     cell_low, cell_high = block.quantizer.cells(symbols)
     knowledge = EveKnowledge(
-        own=SideInformation(block.alike(values), layout.quadrature(layout.vectors)),
+        own=SideInformation(block.scaled(values), layout.quadrature(layout.vectors)),
         keyed=keyed,
         cell_low=cell_low,
         cell_high=cell_high,

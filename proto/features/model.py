@@ -16,8 +16,8 @@ from proto.features.normalization import (
     Normalization,
     as_complex,
     rotation_errors,
+    rotations_between,
     tap_floor,
-    turns_between,
     unit_power,
 )
 from proto.features.subchannel import Subchannel
@@ -92,7 +92,7 @@ class Features:
         values: Shape (rows, modes).
         lengths: Soundings in each row.
         soundings: The normalized rows (rows, tones), if the phase is removed.
-        turns: The phase errors that noise then causes (rows, errors, tones), as in `rotation_errors`.
+        phase_rotations: The phase errors that noise then causes (rows, errors, tones), as in `rotation_errors`.
         noise: Proportional to the noise power of each row's soundings, shape (rows,).
         alignment_variance: The variance that noise gives a row through the alignment of its soundings, shape (rows,).
     """
@@ -100,7 +100,7 @@ class Features:
     values: Floats
     lengths: Ints
     soundings: Soundings | None = None
-    turns: Floats | None = None
+    phase_rotations: Floats | None = None
     noise: Floats | None = None
     alignment_variance: Floats | None = None
 
@@ -129,7 +129,9 @@ def row_vectors(
     if not (aligns and normalization.removes_phase and len(lengths) and lengths.max() > 1):
         return averaged(normalization.vectors(soundings), lengths)
     rows = normalization.except_phase(soundings[len(soundings) - lengths.sum() :])
-    rotations = np.cumsum(turns_between(normalization, np.concatenate([rows[:1], rows[:-1]]), rows), axis=0)
+    rotations = np.cumsum(
+        rotations_between(normalization, np.concatenate([rows[:1], rows[:-1]]), rows), axis=0
+    )
     # Each row keeps the phase of its middle sounding.
     rotations -= np.repeat(rotations[row_starts(lengths, len(rows)) + lengths // 2], lengths, axis=0)
     rows = rows * np.exp(1j * rotations)

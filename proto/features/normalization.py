@@ -263,7 +263,7 @@ def phase_aligned(first: Soundings, second: Soundings) -> Soundings:
     return np.asarray(second * np.exp(1j * np.angle((first * second.conj()).sum(axis=1)))[:, None])
 
 
-def turns_between(normalization: Normalization, first: Soundings, second: Soundings) -> Floats:
+def rotations_between(normalization: Normalization, first: Soundings, second: Soundings) -> Floats:
     """The phase rotations, in radians (soundings, tones), that best match each sounding of `second` to `first`.
 
     They are a common phase and, if the normalization removes the slope, a linear one.

@@ -32,13 +32,13 @@ class Block:
     scale: Floats  # (keyed modes,)
     quantizer: Quantizer
 
-    def alike(self, values: Floats) -> Floats:
+    def scaled(self, values: Floats) -> Floats:
         """Any `values` (rows, modes), reduced to the keyed modes and divided by `scale`."""
         return np.asarray(values[:, self.modes] / self.scale)
 
     def cut(self, values: Floats) -> Floats:
         """The block's `values` (rows, modes) as they are quantized: shape (keyed rows, keyed modes)."""
-        return self.alike(values[self.rows])
+        return self.scaled(values[self.rows])
 
 
 def keyed_rows(segments: Mask, model: Model, rows: int) -> Mask:

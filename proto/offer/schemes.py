@@ -21,11 +21,11 @@ from proto.wire.messages import Offer
 Exchanges = Sequence[tuple[Bits, Bits]]  # each request, and the syndrome that answered it
 
 
-class Sender(Protocol):
+class SyndromeSender(Protocol):
     def answer(self, request: Bits) -> Bits: ...
 
 
-class Receiver(Protocol):
+class SyndromeReceiver(Protocol):
     symbols: Ints | None
 
     def request(self) -> Bits | None: ...
@@ -44,9 +44,9 @@ class Scheme(Protocol):
     def check(self, offer: Offer) -> None:
         """Raise PeerError if `choose` could not have given the offer's quantizer."""
 
-    def sender(self, symbols: Ints, quantizer: Quantizer) -> Sender: ...
+    def sender(self, symbols: Ints, quantizer: Quantizer) -> SyndromeSender: ...
 
-    def receiver(self, belief: Belief, quantizer: Quantizer) -> Receiver: ...
+    def receiver(self, belief: Belief, quantizer: Quantizer) -> SyndromeReceiver: ...
 
     def overhear(self, belief: Belief, quantizer: Quantizer, exchanges: Exchanges) -> Ints:
         """Eve's best guess at the symbols, from her belief and the public exchanges."""
@@ -63,10 +63,10 @@ class AdaptiveScheme:
     def check(self, offer: Offer) -> None:
         """Any quantizer will do."""
 
-    def sender(self, symbols: Ints, quantizer: Quantizer) -> Sender:
+    def sender(self, symbols: Ints, quantizer: Quantizer) -> SyndromeSender:
         return AdaptiveSender(symbols, quantizer)
 
-    def receiver(self, belief: Belief, quantizer: Quantizer) -> Receiver:
+    def receiver(self, belief: Belief, quantizer: Quantizer) -> SyndromeReceiver:
         return AdaptiveReceiver(belief, quantizer)
 
     def overhear(self, belief: Belief, quantizer: Quantizer, exchanges: Exchanges) -> Ints:
@@ -88,10 +88,10 @@ class PaperScheme:
         if set(offer.levels) != {self._code.levels} or offer.width_percent != 100 or offer.even:
             raise PeerError("the offer does not use the paper's quantizer")
 
-    def sender(self, symbols: Ints, quantizer: Quantizer) -> Sender:
+    def sender(self, symbols: Ints, quantizer: Quantizer) -> SyndromeSender:
         return paper.PaperSender(symbols, quantizer, self._code)
 
-    def receiver(self, belief: Belief, quantizer: Quantizer) -> Receiver:
+    def receiver(self, belief: Belief, quantizer: Quantizer) -> SyndromeReceiver:
         return paper.PaperReceiver(belief, quantizer, self._code)
 
     def overhear(self, belief: Belief, quantizer: Quantizer, exchanges: Exchanges) -> Ints:

@@ -10,7 +10,7 @@ from proto.arrays import Ints, Soundings
 from proto.belief.follower import Follower, Opened
 from proto.errors import PeerError
 from proto.generators import resume
-from proto.offer.schemes import Receiver
+from proto.offer.schemes import SyndromeReceiver
 from proto.secrecy.amplify import amplify
 from proto.secrecy.hybrid import respond
 from proto.session.comparison import Comparison, meet_older_peer
@@ -37,7 +37,7 @@ class BobRun(Run):
 
     _kinds: set[m.StampKind]
     _opened: Opened
-    _receiver: Receiver
+    _receiver: SyndromeReceiver
     _symbols: Ints
 
     def __init__(self, side: Side, run: bytes, agreement: Agreement, signed_by: Chain) -> None:
