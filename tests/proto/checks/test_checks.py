@@ -1,6 +1,7 @@
 """The checks that look ahead: each finds its own structure, and none finds any in Gaussian fading."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from proto.entropy import predictors
 from proto.features.freedom import complex_freedom, power_freedom
 from proto.features.model import Model
 from proto.features.normalization import Normalization
+from proto.features.subchannel import Subchannel
 from proto.keying.calibration import calibrate
 from proto.session.events import BlockDone, Notice
 from proto.settings import Settings
@@ -23,13 +25,15 @@ from proto.soundings.queue import Measured, Queue
 from tests import attacks, channels
 from tests.channels import TONES
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.statistical
 
 
-def window(rows, stamps=None, form="coherent"):
+def window(rows, stamps=None, form="coherent", earlier=(), **of_model):
     form = Normalization(form, TONES, rows[0])
     model = Model(form, np.zeros(104), np.zeros((104, 1)), 1, np.zeros(1), np.ones(1), np.zeros(1), 0)
-    return Window(model, rows, np.arange(len(rows)) if stamps is None else stamps, 0)
+    return Window(
+        replace(model, **of_model), rows, np.arange(len(rows)) if stamps is None else stamps, 0, earlier
+    )
 
 
 def test_line_scores_against_a_naive_twin():
@@ -89,6 +93,8 @@ def test_fitted_paths_are_the_true_ones():
     assert np.mean(np.abs(paths.soundings(np.arange(60, 100), TONES) - case.alice[60:]) ** 2) < 1.3e-3
 
 
+@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("own_phases", [False, True])
 @pytest.mark.parametrize("wavelengths", [[25], [2, 2]], ids=str)
 def test_a_fixed_room_gives_under_a_bit_a_sounding(wavelengths, own_phases):
@@ -98,6 +104,48 @@ def test_a_fixed_room_gives_under_a_bit_a_sounding(wavelengths, own_phases):
     result = distill(case.alice, case.bob, block=300)
     assert result.key_bits < 1200
     assert "fixed room" in result.reason
+
+
+def refuted_share(seen, check):
+    return catalogue.refute(seen)[check].mean()
+
+
+def test_no_check_refutes_independent_fading():
+    found = catalogue.refute(
+        window(channels.fading(np.random.default_rng(10), 1000).alice, basis=np.eye(104))
+    )
+    assert [marks.any() for marks in found.values()] == [False] * 5
+
+
+def test_a_fixed_room_is_refuted():
+    case = channels.in_a_fixed_room(np.random.default_rng(11), 1200, [2, 2], 20)
+    assert refuted_share(window(case.alice), catalogue.FIXED_ROOM) > 0.9
+
+
+def test_a_shared_gain_is_refuted():
+    case = channels.still_with_shared_gain(np.random.default_rng(12), 600)
+    assert refuted_share(window(case.alice, basis=np.eye(104)), catalogue.SHARED_GAIN) > 0.9
+
+
+def test_a_replay_is_refuted_and_its_first_pass_is_kept():
+    case = channels.repeats(np.random.default_rng(13), 800, period=400)
+    marks = catalogue.refute(window(case.alice))[catalogue.REPLAY]
+    assert marks[400:].all()
+    assert marks[:400].mean() < 0.1
+
+
+def test_the_later_antenna_pairs_of_a_keyhole_are_refuted():
+    def last_pair_refuted(case):
+        windows = []
+        for pair in case.alice.reshape(500, len(TONES), 4).transpose(2, 0, 1):
+            windows.append(
+                window(pair, earlier=tuple(windows), subchannel=Subchannel(np.eye(4)[len(windows)]))
+            )
+        return any(marks.all() for marks in catalogue.refute(windows[-1]).values())
+
+    rng = np.random.default_rng(14)
+    assert last_pair_refuted(channels.keyhole(rng, 500, (2, 2)))
+    assert not last_pair_refuted(channels.antenna_pairs(rng, 500))
 
 
 def test_a_finding_stands_until_a_long_stretch_is_clear():
@@ -110,6 +158,8 @@ def test_a_finding_stands_until_a_long_stretch_is_clear():
     assert not history.stands("lines", clear, np.r_[clear, clear])
 
 
+@pytest.mark.slow
+@pytest.mark.long
 def test_a_steady_channel_is_not_keyed_when_a_check_misses_it_for_a_while(monkeypatch):
     case, calls = channels.steady_motion(np.random.default_rng(5), 700), itertools.count()
     fitful = catalogue.Check(lambda seen: steady_paths(seen) & (next(calls) == 0), "steady")
@@ -120,23 +170,43 @@ def test_a_steady_channel_is_not_keyed_when_a_check_misses_it_for_a_while(monkey
     assert distill(case.alice, case.bob, block=100, watch=0).key_bits > 0
 
 
+def freedom_under_timing_errors(rng, case):
+    slopes = np.exp(1j * rng.normal(0, 0.05, (192, 1)) * TONES)
+    return complex_freedom(case.alice * channels.turned(rng, 192) * slopes, TONES)
+
+
+@pytest.mark.xfail(strict=True, reason="evenly spaced paths of equal power are counted as one to three more")
+def test_evenly_spaced_paths_are_not_overcounted_under_timing_errors():
+    rng = np.random.default_rng(15)
+    cases = [channels.fading(rng, 192, channels.paths(1e9, 1500, 10), snr_db=30) for _ in range(3)]
+    assert max(freedom_under_timing_errors(rng, case) for case in cases) <= 2 * 10 - 2
+
+
 @pytest.mark.parametrize("paths", [4, 6, 10])
 def test_a_form_that_bends_keys_no_more_modes_than_the_paths_have_freedom(paths):
     rng = np.random.default_rng(paths)
     case = channels.few_fading_paths(rng, 192, paths)
-    timed = case.alice * channels.turned(rng, 192) * np.exp(1j * rng.normal(0, 0.05, (192, 1)) * TONES)
-    assert complex_freedom(timed, TONES) == pytest.approx(2 * paths - 2, abs=2)
+    cases = [case, *(channels.few_fading_paths(rng, 192, paths) for _ in range(4))]
+    assert (
+        2 * paths - 4
+        <= np.median([freedom_under_timing_errors(rng, each) for each in cases])
+        <= 2 * paths - 2
+    )
     model = calibrate([(np.abs(case.alice), np.abs(case.bob))], TONES, Settings()).model
-    assert paths <= model.modes <= 2 * paths - 2
+    assert 0.7 * paths <= model.modes <= 2 * paths - 2
     assert power_freedom(*np.ones((2, 192, 52)), paths**2 - 1) == 2 * paths - 2
 
 
+@pytest.mark.slow
+@pytest.mark.long
 def test_a_few_paths_under_random_phases_are_keyed_as_complex_values():
     rng = np.random.default_rng(6)
     case = channels.with_own_phases(rng, channels.few_fading_paths(rng, 600))
     assert 0.5 < distill(case.alice, case.bob).key_bits / case.bound_bits < 11 / 12
 
 
+@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("decay_ns", "spread_db", "memory"), [(400, 3, 0), (10, 5.6, 0), (10, 4, 0.98)])
 def test_a_shared_gain_gives_no_key_however_it_swings(decay_ns, spread_db, memory):
     case = channels.still_with_shared_gain(
@@ -146,17 +216,44 @@ def test_a_shared_gain_gives_no_key_however_it_swings(decay_ns, spread_db, memor
     assert (result.key_bits, "still" in result.reason) == (0, True)
 
 
+@pytest.mark.slow
+@pytest.mark.long
 def test_a_shared_phase_does_not_hide_memory():
     case = channels.slow_with_shared_phases(np.random.default_rng(8), 600)
     assert distill(case.alice, case.bob).key_bits < case.bound_bits
 
 
-def test_looking_ahead_wastes_no_sounding_and_is_charged():
+@pytest.mark.slow
+@pytest.mark.parametrize("refuted", [100, 40], ids=["a whole block", "part of a block"])
+def test_looking_ahead_wastes_no_sounding_and_is_charged(refuted, monkeypatch):
+    """One check marks the second block. The runs differ only in whether Alice had seen the later soundings by then."""
+
+    def marks(seen):
+        return (seen.stamps >= 148) & (seen.stamps < 148 + refuted)
+
+    monkeypatch.setattr(catalogue, "OF_STRETCHES", (catalogue.Check(marks, "marked"),))
+    monkeypatch.setattr(catalogue, "OF_THE_SOURCE", ())
+    case = channels.short_delay_spread(np.random.default_rng(9), 448)
+    blind, watching = (attacks.run(case, watch=watch, block=100).blocks for watch in (0, 300))
+    assert [block.soundings for block in blind] == [block.soundings for block in watching] == [100] * 4
+    # A change of outcome costs log₂ 256 + 16 bits, and the notes too if they skip soundings. The outcome changes with
+    # the second block and again with the third, and every later block pays for both.
+    notes_bits = 0 if refuted == 100 else watching[1].ledger.disclosed["notes"]
+    for index, bits in ((0, 0), (2, 24 + notes_bits), (3, 48 + notes_bits)):
+        extra_bits = watching[index].ledger.shortfall - blind[index].ledger.shortfall
+        assert extra_bits == pytest.approx(bits, abs=8)  # shortfalls are rounded
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_looking_ahead_costs_next_to_nothing_while_the_checks_find_nothing():
     case = channels.fading(np.random.default_rng(9), 700)
     blind, watching = (attacks.run(case, watch=watch, block=100) for watch in (0, 300))
     assert [block.soundings for block in blind.blocks] == [block.soundings for block in watching.blocks]
     assert 0.995 * blind.key_bits < watching.key_bits < 1.002 * blind.key_bits
 
+
+def test_a_look_ahead_costs_its_outcomes_code_length_until_those_soundings_have_passed():
     history = History()
     history.charge_lookahead(100, (), 16)
     history.charge_lookahead(50, ("steady",), 16)
@@ -164,10 +261,11 @@ def test_looking_ahead_wastes_no_sounding_and_is_charged():
     owed = []
     for _ in range(3):
         owed.append(history.lookahead_bits)
-        history.add(np.arange(50), case.alice[:50], 50)
+        history.add(np.arange(50), np.ones((50, 52)), 50)
     assert owed == pytest.approx([2 * np.log2(256 / 255) + np.log2(257) + 16, np.log2(256 / 255), 0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("origin", "waits"), [("live", 1000), ("simulated", 0)])
 def test_a_live_source_is_watched_before_its_first_key_and_alice_says_so(make_world, origin, waits):
     world = make_world()

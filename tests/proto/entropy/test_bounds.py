@@ -6,7 +6,7 @@ import pytest
 from alice_bob import distill
 from tests import attacks, channels
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.long, pytest.mark.statistical]
 
 
 @pytest.mark.parametrize("model", ["learn", "paper"])

@@ -12,7 +12,7 @@ from proto.features.movement import MovementMetric
 from proto.reasons import COPIED
 from tests import attacks, channels, walks
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.long, pytest.mark.statistical]
 
 
 @pytest.mark.parametrize("walk", walks.WALKS, ids=lambda walk: walk.__name__)

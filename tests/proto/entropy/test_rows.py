@@ -63,6 +63,7 @@ def test_even_cells_hold_one_whole_number_each():
     assert quantizer.centroids(symbols)[:, 0].tolist() == [-4, -3, 0, 3, 3]
 
 
+@pytest.mark.statistical
 def test_the_spread_covers_the_values_and_still_stretches_are_skipped():
     noise, correlation = np.random.default_rng(0).standard_normal((1500, 8)), np.full(8, 0.99)
     for factor in (0.3, 1, 5):
