@@ -148,7 +148,7 @@ def test_eves_measured_correlation_is_charged(correlation):
     case = channels.close_eve(np.random.default_rng(5), 1500, correlation)
     result = distill(case.alice, case.bob, eve=case.eve)
     assert result.summary["eve_correlation"] == pytest.approx(correlation, abs=0.06)
-    assert result.key_bits < case.bound_bits
+    assert 0.4 * case.bound_bits < result.key_bits < case.bound_bits
 
 
 def test_the_command_writes_each_sides_key(tmp_path, capsys):

@@ -55,7 +55,7 @@ def test_the_covariance_is_that_of_paths_with_uniform_random_delays():
     [Channel(snr_db=10), Channel(paths=3, eve_correlation=0.6), Channel(delay_spread_s=3.2e-6, decay_s=1)],
 )
 def test_measured_covariances_are_the_theorys(channel):
-    heard, theory = simulate(channel, 5000, seed=2), tone_covariance(channel)
+    heard, theory = simulate(channel, 8000, seed=2), tone_covariance(channel)
     noise = np.eye(52) / channel.snr
     assert np.abs(covariance(heard.alice, heard.bob) - theory).max() < 0.06
     assert np.abs(covariance(heard.alice, heard.alice) - theory - noise).max() < 0.06
@@ -104,9 +104,12 @@ def test_a_still_channel_changes_only_by_noise():
     )
 
 
-def mismatch(**impairments):
+DEVIATION_TOLERANCE = 4.5 / math.sqrt(2 * 1000)  # 4.5 standard errors of a deviation from 1,000 values
+
+
+def mismatch(seed=5, **impairments):
     """Bob's estimate over Alice's, (soundings, 52), on a flat and all but noiseless channel."""
-    heard = simulate(Channel(snr_db=100, rician_k=1e6, **impairments), 1000, seed=5)
+    heard = simulate(Channel(snr_db=100, rician_k=1e6, **impairments), 1000, seed)
     return heard.bob / heard.alice
 
 
@@ -116,14 +119,16 @@ def test_phase_offsets():
     np.testing.assert_allclose(mismatch(), 1, atol=1e-3)
     np.testing.assert_allclose(constant, constant[0, 0], atol=1e-3)
     np.testing.assert_allclose(changing / changing[:, :1], 1, atol=1e-3)
-    assert abs(constant[0, 0] - 1) > 0.05 and abs(changing.mean()) < 0.1
+    assert abs(changing.mean()) < 0.13  # four times its RMS value
+    # The constant is random, so on any one link it may be near 1.
+    assert max(abs(mismatch(seed, phase_offset="constant")[0, 0] - 1) for seed in range(4)) > 0.2
 
 
 @pytest.mark.statistical
 def test_a_timing_offset_is_a_phase_slope():
     ratio = mismatch(timing_offset_s=20e-9)
     late_s = np.angle(ratio[:, 1] / ratio[:, 0]) / (2 * np.pi * 312_500)
-    assert late_s.std() == pytest.approx(20e-9 * math.sqrt(2), rel=0.07)
+    assert late_s.std() == pytest.approx(20e-9 * math.sqrt(2), rel=DEVIATION_TOLERANCE)
 
 
 @pytest.mark.statistical
@@ -131,8 +136,9 @@ def test_gain_errors():
     constant, changing = (
         20 * np.log10(abs(mismatch(**{k: 2}))) for k in ("gain_mismatch_db", "gain_jitter_db")
     )
-    assert constant.std() < 0.01 < abs(constant.mean())
-    assert changing.std() == pytest.approx(2 * math.sqrt(2), rel=0.07)
+    assert constant.std() < 0.01
+    assert max(abs(20 * np.log10(abs(mismatch(seed, gain_mismatch_db=2))).mean()) for seed in range(4)) > 0.2
+    assert changing.std() == pytest.approx(2 * math.sqrt(2), rel=DEVIATION_TOLERANCE)
 
 
 def test_only_a_seed_repeats_a_run():

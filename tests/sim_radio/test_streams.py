@@ -52,7 +52,7 @@ def test_a_stream_does_not_depend_on_how_many_soundings_are_made_at_once():
 
 @pytest.mark.statistical
 def test_eve_s_signal_reaches_both_sides_alike_at_the_power_asked_for():
-    quiet, loud = (simulate(Channel(eve_transmits_db=power), 500, 1) for power in (None, -10))
+    quiet, loud = (simulate(Channel(eve_transmits_db=power), 2000, 1) for power in (None, -10))
     added = loud.alice - quiet.alice
     assert np.mean(np.abs(added) ** 2) == pytest.approx(0.1, rel=0.05)
     assert np.abs(loud.bob - quiet.bob - added).max() < 1e-4

@@ -100,7 +100,6 @@ def without(share):
     return structure, "SHARES", [other for other in structure.SHARES if other is not share]
 
 
-@pytest.mark.statistical
 @pytest.mark.parametrize(
     ("channel", "features", "removal"),
     [
@@ -111,7 +110,8 @@ def without(share):
     ],
     ids=["rail", "steady paths", "held values", "Doppler"],
 )
-def test_each_part_of_the_ceiling_is_needed(monkeypatch, channel, features, removal):
+def test_each_part_of_the_ceiling_is_needed(monkeypatch, channel, features, removal, pinned_seeds):
+    """One example shows it. With other seeds, another part may refuse the channel as well."""
     case = made(channel)
     assert sides_of(case.alice, case.bob, features=features).ceiling_bits <= case.bound_bits
     monkeypatch.setattr(*removal)
@@ -137,19 +137,23 @@ def test_bits_that_fool_the_forecasts_keep_no_more_than_the_ceiling():
 @pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize(
-    "channel", [channels.along_a_rail, with_timing_errors(0.5, 60)], ids=["rail", "Doppler"]
+    ("channel", "least"),
+    [(channels.along_a_rail, 0), (with_timing_errors(0.5, 60), 0), (channels.two_paths_amplitudes, 0.3)],
+    ids=["rail", "Doppler", "two paths"],
 )
-def test_the_multi_bit_baselines_stay_under_the_bound(channel):
+def test_the_multi_bit_baselines_stay_under_the_bound(channel, least):
     case = made(channel)
-    for quantizer in (q.Asbg(bits=4), q.KltGray(components=20, bits=6, disagreement=0.02)):
-        assert run(quantizer, case.alice, case.bob).secret_bits <= case.bound_bits
+    quantizers = q.Asbg(bits=4), q.KltGray(components=20, bits=6, disagreement=0.02)
+    most_bits = max(run(quantizer, case.alice, case.bob).secret_bits for quantizer in quantizers)
+    assert least * case.bound_bits <= most_bits <= case.bound_bits
 
 
 @pytest.mark.long_except("Mean")
 @pytest.mark.statistical
 @pytest.mark.parametrize("kind", q.PUBLISHED.values())
 def test_what_a_search_gains_is_still_there_on_fresh_soundings(kind):
-    samples = [sides_of(*gaussian_pair(0.99, 2000, seed=seed)) for seed in (1, 2)]
+    count = 16_000 if kind is q.Mean else 2000  # it keeps the fewest bits, so chance weighs most
+    samples = [sides_of(*gaussian_pair(0.99, count, seed=seed)) for seed in (1, 2)]
     found = again = 0
     for searched, fresh in (samples, samples[::-1]):
         best, choice_bits = tuned(kind(), searched)

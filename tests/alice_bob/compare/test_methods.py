@@ -97,12 +97,14 @@ def test_the_search_knows_what_cascade_will_cost(rate):
 @pytest.mark.statistical
 def test_decorrelation_leaves_values_unrelated_across_tones_and_in_time():
     rng = np.random.default_rng(5)
-    values = lfilter([1], [1, -0.9], rng.standard_normal((6000, 3)), axis=0) @ rng.standard_normal((3, 10))
+    values = lfilter([1], [1, -0.9], rng.standard_normal((30_000, 3)), axis=0) @ rng.standard_normal((3, 10))
     alice, bob = decorrelated([values, 2 * values], components=3, stride=1, memory=1)
     np.testing.assert_allclose(np.corrcoef(np.hstack([alice[1:], alice[:-1]]).T), np.eye(6), atol=0.1)
     np.testing.assert_allclose(bob, 2 * alice, atol=1e-9)
     (averaged,) = decorrelated([values], components=0, stride=7, memory=0)
-    np.testing.assert_allclose(averaged[[0, -1]], [values[:7].mean(axis=0), values[5992:5999].mean(axis=0)])
+    np.testing.assert_allclose(
+        averaged[[0, -1]], [values[:7].mean(axis=0), values[29_988:29_995].mean(axis=0)]
+    )
 
 
 @pytest.mark.long_except("mean:")

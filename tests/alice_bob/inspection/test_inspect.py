@@ -102,7 +102,9 @@ def test_statistics_of_each_antenna_pair_with_its_own_gain_and_phase():
     bob = bob * np.array([[1, 3j], [-0.5, 2], [1j, 1]])
     bob[:, :, 2, 0] = bob[::-1, :, 2, 0]
     statistics = measure(alice, bob, np.r_[-26:0, 1:27], "coherent")
-    assert statistics.antennas == pytest.approx(np.array([[0.99, 0.99], [0.99, 0.99], [0, 0.99]]), abs=0.05)
+    *related, unrelated, last = np.ravel(statistics.antennas)
+    assert [*related, last] == pytest.approx([0.99] * 5, abs=0.01)
+    assert abs(unrelated) < 0.15  # by chance, 200 soundings give about 0.03
     assert statistics.reciprocity == pytest.approx(0.99 * 5 / 6, abs=0.03)
 
 

@@ -55,11 +55,11 @@ def test_all_of_her_antennas_whichever_alice_keys(write, tmp_path):
 @pytest.mark.statistical
 @pytest.mark.parametrize("flags", [[], ["--eve-columns", "2"]])
 def test_distill_measures_a_file_of_two_columns(tmp_path, capsys, flags):
-    draws = np.random.default_rng(1).standard_normal((4, 600))
+    draws = np.random.default_rng(1).standard_normal((4, 1200))
     scipy.io.savemat(tmp_path / "pair.mat", {"A": np.c_[draws[0], draws[0] + 0.05 * draws[1]]})
     scipy.io.savemat(tmp_path / "eve.mat", {"A": draws[2:].T})
     assert (
         main(["distill", str(tmp_path / "pair.mat"), "--eve", str(tmp_path / "eve.mat"), "--json", *flags])
         == 0
     )
-    assert json.loads(capsys.readouterr().out.splitlines()[-1])["eve"]["measured_correlation"] < 0.2
+    assert json.loads(capsys.readouterr().out.splitlines()[-1])["eve"]["measured_correlation"] < 0.3

@@ -1,4 +1,8 @@
-"""Each attack breaks keys once its defence is taken out, and none while it is in."""
+"""Each attack breaks keys once its defence is taken out, and none while it is in.
+
+A defence must hold for any seed. One example shows that it is needed, and an attack does not succeed on every
+channel, so the undefended cases keep their seeds.
+"""
 
 import numpy as np
 import pytest
@@ -15,6 +19,7 @@ pytestmark = pytest.mark.slow
 @pytest.fixture(params=["defended", "undefended"])
 def defended(request, monkeypatch):
     if request.param == "undefended":
+        request.getfixturevalue("pinned_seeds")
         monkeypatch.setattr(catalogue, "OF_STRETCHES", ())
         monkeypatch.setattr(catalogue, "OF_THE_SOURCE", ())
         monkeypatch.setattr(predictors, "PREDICTORS", predictors.PREDICTORS[:1])
@@ -52,8 +57,9 @@ def test_many_paths_and_an_eve_who_knows_their_delays_and_dopplers(defended, own
 @pytest.mark.statistical
 @pytest.mark.parametrize("defended", [True, False])
 @pytest.mark.parametrize("block", [100, 30])
-def test_calibration_does_not_publish_a_replay_of_what_was_keyed(defended, block, monkeypatch):
+def test_calibration_does_not_publish_a_replay_of_what_was_keyed(defended, block, monkeypatch, request):
     if not defended:
+        request.getfixturevalue("pinned_seeds")
         monkeypatch.setattr(Lookahead, "may_publish", lambda *_: True)
     case = channels.repeats(np.random.default_rng(4), 1500, period=300)
     made = attacks.run(case, block=block)

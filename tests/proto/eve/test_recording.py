@@ -161,8 +161,9 @@ def test_she_learns_a_fixed_room_where_no_linear_map_leads(monkeypatch):
 
 @pytest.mark.long
 @pytest.mark.statistical
-@pytest.mark.parametrize("hears", ["fast", "slow"])
-def test_a_part_of_a_slow_channels_spectrum_is_charged(hears):
+@pytest.mark.parametrize(("hears", "least"), [("fast", 0), ("slow", 0.25)], ids=["fast", "slow"])
+def test_a_part_of_a_slow_channels_spectrum_is_charged(hears, least):
+    """What is left when she hears the fast part changes so slowly that it may give no key."""
     rng, count = np.random.default_rng(2), 1500
     spectrum = 1 / np.abs(1 - 0.95 * np.exp(2j * np.pi * np.fft.fftfreq(count))) ** 2
     spectrum /= spectrum.mean()
@@ -170,4 +171,4 @@ def test_a_part_of_a_slow_channels_spectrum_is_charged(hears):
     hidden = (np.abs(np.fft.fftfreq(count)) < 0.02) == (hears == "fast")
     case = channels.both_hear(rng, np.fft.ifft(waves, axis=0, norm="ortho"), 0)
     case = replace(case, bound_bits=shared_bits(np.outer(spectrum[hidden], SNRS)))
-    assert walks.share(case, eve=np.fft.ifft(waves * ~hidden[:, None], axis=0, norm="ortho")) < 1
+    assert least <= walks.share(case, eve=np.fft.ifft(waves * ~hidden[:, None], axis=0, norm="ortho")) < 1

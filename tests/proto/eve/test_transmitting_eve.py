@@ -58,7 +58,16 @@ def test_a_moving_room_keeps_its_key_at_minus_10_db(moving):
 
 @pytest.mark.long
 @pytest.mark.statistical
-def test_a_jammer_recovers_blocks_only_if_she_is_not_granted_alice_s_noise(moving):
+def test_a_jammer_recovers_none_of_the_blocks_that_she_lets_through(moving):
+    found = [outcome(*moving.soundings("jams", power_db, locked=True)) for power_db in (0, 4, 6)]
+    assert found[0].blocks > 0
+    assert not any(each.recovered for each in found)
+
+
+@pytest.mark.long
+def test_a_jammer_recovers_blocks_only_if_she_is_not_granted_alice_s_noise(pinned_seeds):
+    """One example shows that the defence is needed. In many scenes, jamming this loud leaves no key even without it."""
+    moving = Scene("moving", 1200)
     jammed = [moving.soundings("jams", power_db, locked=True) for power_db in (6, 7, 8)]
     assert any(outcome(*soundings, secret_pilots=False).recovered for soundings in jammed)
     assert not any(outcome(*soundings).recovered for soundings in jammed)

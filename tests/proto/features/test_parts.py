@@ -62,13 +62,17 @@ def test_pairs_that_depend_on_each_other_give_the_key_of_one(shared):
     if "keyhole" in shared:
         case = channels.keyhole(rng, 400, (2, 2), flat_ends="flat" in shared)
     elif shared == "amplitudes":
-        case = channels.as_amplitudes(rng, case)
+        case = channels.as_amplitudes(rng, channels.antenna_pairs(rng, 400, (2, 1), 0.99))
     elif shared == "unsteady chains":
         case.alice = case.alice * np.exp(2j * np.pi * rng.random((400, 1, 2, 1)))
     else:
         first = channels.gaussian(rng, 401, 300) @ channels.paths()
         case = channels.both_hear(rng, np.stack([first[1:], first[:-1]], axis=2)[..., None], 0)
-    assert 0 < every_pair(case).key_bits < 1.3 * distill(case.alice, case.bob).key_bits
+    # A keyhole's two pairs that share no antenna are independent, so it holds the key of two, but not of four.
+    pairs, key_bits = 2 if shared == "keyhole" else 1, every_pair(case).key_bits
+    assert 0 < key_bits < (pairs + 0.3) * distill(case.alice, case.bob).key_bits
+    if "keyhole" in shared:
+        assert key_bits < case.bound_bits
 
 
 @pytest.mark.statistical

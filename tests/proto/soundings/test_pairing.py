@@ -174,9 +174,9 @@ def test_eve_and_the_report_pair_as_bob_does(tmp_path, starts):
 @pytest.mark.statistical
 @pytest.mark.parametrize("late", [-3, 0, 1])
 def test_a_small_lag_shows_on_a_very_slow_channel(late):
-    case = oversampled_doppler(np.random.default_rng(0), 2000, 0.004)
+    case = oversampled_doppler(np.random.default_rng(0), 4000, 0.004)
     hardware = 1 + 0.2 * np.sin(TONES / 5)
-    assert lag(shape(case.alice[10:800]), shape(hardware * case.bob[10 - late : 800 - late])) == late
+    assert lag(shape(case.alice[10:3900]), shape(hardware * case.bob[10 - late : 3900 - late])) == late
 
 
 def test_changes_against_a_plain_loop():

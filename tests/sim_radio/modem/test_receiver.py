@@ -133,4 +133,4 @@ def test_the_clock_is_a_weighted_least_squares_line_across_the_counter_s_wrap():
     weights = np.exp(-np.arange(300)[::-1] / 128)
     line = np.polyfit(sent - sent[-1], seen - starts[-1], 1, w=np.sqrt(weights))
     assert answers[-1][0] == pytest.approx(line[1], abs=1e-6)
-    assert np.std(starts + np.concatenate(answers) - arrived) < 0.2
+    assert np.std(starts + np.concatenate(answers) - arrived) < 0.3  # each arrival alone is off by 1
