@@ -73,6 +73,7 @@ def side_by_side(reading: Reading, first: Recording, second: Recording) -> Recor
         seq=stamps[0][ours],
         time=None if first.time is None else first.time[ours],
         rows=None if first.rows is None else first.rows[ours],
+        series=None if first.series is None else first.series[ours],
         restarts=np.searchsorted(ours, first.restarts).tolist(),
         notes=[*first.notes, "Both of its sides were read, as further antennas."],
     )

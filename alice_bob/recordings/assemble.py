@@ -2,14 +2,14 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from alice_bob.errors import InputError
-from alice_bob.recordings import antennas, counters, missing
+from alice_bob.recordings import antennas, counters, missing, series
 from alice_bob.recordings.options import FORMATS, ReadOptions
 from alice_bob.recordings.recording import (
     MAX_ANTENNAS,
@@ -43,6 +43,7 @@ class RecordBatch(NamedTuple):
     rows: Integers  # (n,)
     seq: Floats  # (n,) NaN where unknown
     time_s: Floats  # (n,) NaN where unknown
+    series: Integers  # (n,)
 
 
 def from_array(
@@ -76,8 +77,9 @@ def assemble_array(
     tones: Array | None = None,
     *,
     owned: bool = False,
+    channels: Sequence[Array] = (),
 ) -> Recording:
-    """`owned` allows rows and tones to be dropped in place."""
+    """`owned` allows rows and tones to be dropped in place. `channels` name each sounding's channel or antenna."""
     if csi.dtype.kind not in "iufc":
         raise reading.error("it does not hold numbers")
     if not csi.size:
@@ -92,9 +94,8 @@ def assemble_array(
     indices = vector(reading, "tones", np.array(bare_tones(width)) if tones is None else tones, width)
     if not np.all(np.abs(counters.whole(indices)) < 2**31) or len(set(indices)) < width:
         raise reading.error("its `tones` must be distinct whole numbers")
-    batch = RecordBatch(
-        csi, np.arange(count), vector(reading, "seq", seq, count), vector(reading, "time", time_s, count)
-    )
+    stamps = vector(reading, "seq", seq, count), vector(reading, "time", time_s, count)
+    batch = RecordBatch(csi, np.arange(count), *stamps, series.labels_of(reading, channels, count))
     recording = Finisher(reading, batch, indices.astype(np.int64), owned).finish(batch, final=True)
     if not len(recording.csi):
         raise nothing_read(reading)
@@ -157,6 +158,7 @@ class Finisher:
         self.tones = tones[self.columns]
         self.counter = self.clock = None
         self.held: RecordBatch | None = None
+        self.series = series.Series(reading)
         if reading.options.seq_column != "none" and np.isfinite(first.seq).any():
             if counters.is_counter(counters.whole(first.seq), reading.seq_modulus):
                 self.counter = counters.Counter(reading)
@@ -184,7 +186,7 @@ class Finisher:
         keep = keep[chosen]
         if not self.counter and reading.sides == 2:
             seq = batch.rows[keep]  # a shared row is a shared packet, whichever side lost it
-        csi = self._select(batch.csi, keep)
+        csi, labels = self._select(batch.csi, keep), self.series.of_batch(batch.series[keep])
         recording = Recording(
             csi=csi[:, :, None, None] if reading.options.antenna == "all" and csi.ndim == 2 else csi,
             tones=self.tones,
@@ -198,6 +200,7 @@ class Finisher:
             restarts=sorted({at for each in (self.counter, self.clock) if each for at in each.restarts}),
             columns=reading.columns,
             secret_pilots=reading.secret_pilots,
+            series=labels,
         )
         if len(keep) or (reading.live and reading.skipped.total() >= REPORTED_SKIPS):
             reading.skipped.clear()
@@ -339,4 +342,5 @@ def _stack(reading: Reading, records: list[Record], model: Record) -> RecordBatc
         np.array([record.row for record in kept], np.int64),
         np.array([record.seq for record in kept], np.float64),
         np.array([record.time_s for record in kept], np.float64),
+        np.array([record.series for record in kept], np.int64),
     )

@@ -33,6 +33,10 @@ ROLES = {
     "other": r"unnamed|index|idx|row|n|no|nr|sample|type|role|rate|mcs|channel|noise(floor)?|len|length"
     r"|bandwidth|ant|antenna|(agc|fft)(gain)?|snr|label|temp|temperature",
 }
+SERIES = re.compile(
+    r"(rx|tx|rf|radio|wifi|ble|hop|center|centre|carrier|primary|channel)?(channel|chan|chn|ch|frequency|freq|antenna|ant)"
+    r"(no|nr|num|number|id|index|idx|sel|port)?([kmg]?hz)?"
+)
 
 
 class Label(NamedTuple):
@@ -67,6 +71,13 @@ def label(name: str) -> Label:
     if not stem and not role:
         role = "values" if part or numbers or side is not None else "other"
     return Label(role, "rssi" if stem == "rss" else stem, side, part, numbers, short and side is not None)
+
+
+@lru_cache(maxsize=4096)
+def names_series(name: str) -> bool:
+    """Whether a column, array or field of this name would give each packet's channel, frequency or antenna."""
+    found = label(name.rpartition(".")[2] or name)
+    return bool(SERIES.fullmatch(found.stem)) and not (found.numbers or found.part)
 
 
 def settle_sides(labels: Iterable[Label]) -> list[Label]:

@@ -49,6 +49,7 @@ HELP = {
     "columns": "the columns of values, by name or from 1: rssi, amp*, 3-54, or 3-53:2 for every second",
     "seq_column": "the column or array of sequence numbers, or `none`",
     "time_column": "the column or array of times, or `none`",
+    "channel_column": "the column or array that names each packet's channel or antenna, or `none`",
     "variable": "the array or sheet in a file that holds several, or Alice's and Bob's",
     "sample_rate": "samples a second, of raw radio samples or of --sdr (default 20e6)",
 }
@@ -81,6 +82,7 @@ class ReadOptions:
     time_column: str | None = None
     variable: str | None = None
     sample_rate: float | None = None
+    channel_column: str | None = None
 
     def __post_init__(self) -> None:
         for name, parse in ((field.name, _PARSERS.get(field.name, _text)) for field in fields(self)):

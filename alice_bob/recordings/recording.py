@@ -17,6 +17,7 @@ Floats = NDArray[np.float64]
 MAX_TONES = 2048
 MAX_ANTENNAS = 4  # on each side
 MAX_BYTES = 2**31  # of one array, or of a stream that must be held whole
+NO_SERIES = -1  # the label of a sounding whose channel is not named
 
 ABORTED = "aborted procedure"
 CUT_OFF = "cut-off last record"
@@ -50,6 +51,9 @@ class Recording:
     restarts: list[int] = field(default_factory=list)
     secret_pilots: bool = False  # whether the soundings come from pilots that nobody could know in advance
     columns: str = ""  # which columns or array were read, and how many ignored; empty for a capture
+    # (soundings,) equal for soundings on the same channel, frequency or antenna. A whole number in the file is its
+    # own label, and any other value has a hash. None if the source names none, or a whole file only one.
+    series: Integers | None = None
 
     def __repr__(self) -> str:
         return f"Recording({self.format}, {len(self.csi)} soundings, {len(self.tones)} tones)"
@@ -66,6 +70,7 @@ class Record(NamedTuple):
     transmitter: str = ""
     antenna: str = ""
     layout: str = ""  # tells apart records that give the same tones from different places
+    series: int = NO_SERIES
 
 
 @dataclass

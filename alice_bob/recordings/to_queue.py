@@ -23,6 +23,7 @@ def measured_from(recording: Recording, first_row: int = 0) -> Measured:
         stamps,
         recording.seq_modulus or 0,
         clock_reset=bool(recording.restarts),
+        series=recording.series,
     )
 
 

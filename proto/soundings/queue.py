@@ -14,7 +14,7 @@ from proto.wire.messages import StampKind as StampKind
 
 STAMP_KINDS: tuple[StampKind, ...] = ("seq", "time", "row")  # from the most trusted
 REACH = 20_000  # queued soundings in which the peer's start is looked for: over three minutes at 100 a second
-_TIMED = 8192  # soundings whose times are kept once they are taken
+_TIMED = 8192  # soundings whose times and series are kept once they are taken
 _LARGEST = 1e30  # calibration soundings travel as binary32
 
 
@@ -30,13 +30,15 @@ class Measured:
     stamps: dict[StampKind, Ints]
     seq_modulus: int = 0
     clock_reset: bool = False  # the source's clock stepped back near here, and "time" is extrapolated
+    series: Ints | None = None  # equal for soundings on the same channel or antenna; never sent to the peer
 
     def __len__(self) -> int:
         return len(self.csi)
 
     def __getitem__(self, rows: slice | Soundings) -> "Measured":
         stamps = {kind: values[rows] for kind, values in self.stamps.items()}
-        return replace(self, csi=self.csi[rows], stamps=stamps)
+        series = None if self.series is None else self.series[rows]
+        return replace(self, csi=self.csi[rows], stamps=stamps, series=series)
 
     def flat(self, mirrored: bool) -> "Measured":
         """Soundings of shape (n, tones, receive, transmit) as columns, with the pairs in Alice's order."""
@@ -72,7 +74,8 @@ class Queue:
         self._length = 0
         self.arrivals: Arrivals | None = None
         self._newest_us: int | None = None
-        self._taken: deque[dict[StampKind, Ints]] = deque()  # the stamps of the latest soundings taken
+        # The stamps and series of the latest soundings taken.
+        self._taken: deque[tuple[dict[StampKind, Ints], Ints | None]] = deque()
         self._taken_length = 0
 
     def __len__(self) -> int:
@@ -111,25 +114,37 @@ class Queue:
             taken.append(part)
             count, self._length = count - len(part), self._length - len(part)
             self.position = int(part.stamps["row"][-1]) + 1
-            self._remember(part.stamps)
+            self._remember(part)
         return taken
 
-    def _remember(self, stamps: dict[StampKind, Ints]) -> None:
-        if "time" in stamps:
-            self._taken.append(stamps)
-            self._taken_length += len(stamps["time"])
-            while self._taken_length - len(self._taken[0]["time"]) >= _TIMED:
-                self._taken_length -= len(self._taken.popleft()["time"])
+    def _remember(self, part: Measured) -> None:
+        if "time" in part.stamps or part.series is not None:
+            self._taken.append((part.stamps, part.series))
+            self._taken_length += len(part)
+            while self._taken_length - len(self._taken[0][0]["row"]) >= _TIMED:
+                self._taken_length -= len(self._taken.popleft()[0]["row"])
 
     def times_of(self, kind: StampKind, stamps: Ints) -> Ints:
         """When the soundings lately taken with these stamps were measured, or the stamps if no clock tells that."""
-        parts = [part for part in self._taken if kind in part]
+        parts = [part for part, _ in self._taken if kind in part and "time" in part]
         if parts:
             known, times = (np.concatenate([part[each] for part in parts]) for each in (kind, "time"))
             at = known.searchsorted(stamps).clip(0, len(known) - 1)
             if (known[at] == stamps).all() and (np.diff(times[at]) > 0).all():
                 return np.asarray(times[at])
         return stamps
+
+    def series_of(self, kind: StampKind, stamps: Ints) -> Ints | None:
+        """The series of the soundings lately taken with these stamps, or None unless each one's is known.
+
+        Labels are arbitrary numbers. Of soundings that share a stamp, the first one's is given.
+        """
+        parts = [(part[kind], series) for part, series in self._taken if kind in part and series is not None]
+        if not parts:
+            return None
+        known, labels = (np.concatenate(column) for column in zip(*parts, strict=True))
+        at = known.searchsorted(stamps).clip(0, len(known) - 1)
+        return np.asarray(labels[at]) if (known[at] == stamps).all() else None
 
     def peek(self, count: int) -> list[Measured]:
         """The next `count` soundings, or all that there are. They stay in the queue."""

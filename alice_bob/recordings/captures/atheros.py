@@ -12,9 +12,9 @@ from alice_bob.recordings.captures import framing
 from alice_bob.recordings.captures.tones import HT_20, HT_40
 from alice_bob.recordings.recording import NOT_CSI, Array, Reading, Record
 
-# Length, time, CSI length, tones, receive antennas, transmit streams, frame length. The byte order is the
-# logging machine's, and many routers are big-endian.
-HEADERS = [struct.Struct(order + "HQH6xBBB4xH") for order in "<>"]
+# Length, time, CSI length, channel, tones, receive antennas, transmit streams, frame length. The byte order is
+# the logging machine's, and many routers are big-endian.
+HEADERS = [struct.Struct(order + "HQHH4xBBB4xH") for order in "<>"]
 HEADER_BYTES = HEADERS[0].size
 TONES = {56: HT_20, 114: HT_40}
 
@@ -22,7 +22,7 @@ TONES = {56: HT_20, 114: HT_40}
 def _header(data: bytes, start: int) -> tuple[int, ...] | None:
     for layout in HEADERS:
         header = layout.unpack_from(data, start)
-        length, _, csi_bytes, tones, receivers, streams, frame_bytes = header
+        length, _, csi_bytes, _, tones, receivers, streams, frame_bytes = header
         bits = 20 * tones * receivers * streams
         sound = (
             tones in TONES and 1 <= receivers <= 3 and 1 <= streams <= 3 and 0 <= 8 * csi_bytes - bits < 64
@@ -59,7 +59,7 @@ def _decode(reading: Reading, record: bytes) -> Record | None:
     if not header or not header[2]:
         reading.skip_row(NOT_CSI)
         return None
-    _, time_us, csi_bytes, tones, receivers, streams, _ = header
+    _, time_us, csi_bytes, channel_mhz, tones, receivers, streams, _ = header
     values = values_of(record[HEADER_BYTES : HEADER_BYTES + csi_bytes], tones * receivers * streams)
     seq, sender = framing.frame_stamps(record[HEADER_BYTES + csi_bytes :])
     packet = Record(
@@ -69,6 +69,7 @@ def _decode(reading: Reading, record: bytes) -> Record | None:
         seq,
         time_us / 1e6,
         sender,
+        series=channel_mhz,
     )
     return antennas.record_of(reading, packet)
 

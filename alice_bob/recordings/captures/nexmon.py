@@ -12,8 +12,8 @@ from alice_bob.recordings.recording import DAMAGED, NO_ANTENNA, Array, Reading, 
 
 SOURCE = b"NEXMON"  # the Ethernet source address, which the firmware sets to its own name
 IP_HEADER_BYTES, UDP_HEADER_BYTES = 20, 8
-# Transmitter, sequence control, core and stream, chip. The longer is the Raspberry Pi "-plus" firmware's.
-HEADERS = (struct.Struct("<4x6sHBB2xH"), struct.Struct("<10x6s8xH12xBB2xH"))
+# Transmitter, sequence control, core and stream, channel, chip. The longer is the Raspberry Pi "-plus" firmware's.
+HEADERS = (struct.Struct("<4x6sHBBHH"), struct.Struct("<10x6s8xH12xBBHH"))
 MAGIC, FIRST_MAGIC = b"\x11" * 2, b"\x11" * 4  # RSSI and frame control have since taken two of its bytes
 MOST_PADDING = 7  # words; some firmware adds one or a few
 CHIPS = {
@@ -30,6 +30,7 @@ FLOAT_BITS = {"4358": (9, 5), "4366c0": (12, 6)}  # of mantissa and exponent; ot
 # both kinds.
 TONES = {64: tones.LEGACY, 128: tones.HT_40, 256: tones.VHT_80, 512: symmetric_tones(250, 6)}
 STATUS_TONE = 2
+CHANNEL_BITS = 0xFF  # of a chanspec; the rest give the band and bandwidth
 # A frame narrower than the capture leaves only noise in the other 20 MHz sub-bands. Such a sub-band is either
 # far weaker than the strongest, or somewhat weaker and without a steady phase step from tone to tone.
 FAR_WEAKER, WEAKER = 16, 2
@@ -50,7 +51,7 @@ def decode(reading: Reading, datagram: bytes, time_s: float) -> Record | None:
     if len(payload) < header.size + 4 * size:
         reading.skip_row("packet cut short by the capture's snapshot length")
         return None
-    sender, control, low, high, chip_id = header.unpack_from(payload)
+    sender, control, low, high, chanspec, chip_id = header.unpack_from(payload)
     chains = low | high  # chips differ in which byte they use
     pair = chains & 7, chains >> 3 & 7
     reading.antenna_pairs.add(pair)
@@ -78,6 +79,7 @@ def decode(reading: Reading, datagram: bytes, time_s: float) -> Record | None:
         transmitter=sender.hex(":"),
         antenna=antennas.name_of(pair),
         layout=f"{size} {centre}",
+        series=chanspec & CHANNEL_BITS,
     )
 
 

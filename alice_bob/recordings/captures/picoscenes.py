@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from alice_bob.recordings import antennas
+from alice_bob.recordings import antennas, series
 from alice_bob.recordings.captures import atheros, feitcsi, framing, intel, tones
 from alice_bob.recordings.recording import DAMAGED, MAX_ANTENNAS, NOT_CSI, Array, Reading, Record
 
@@ -61,6 +61,8 @@ def _decode(reading: Reading, frame: bytes) -> Record | None:
             raise Unreadable(NOT_CSI)
         (stamp,) = struct.unpack_from("<2xQ", segments[b"RxSBasic"][1])
         csi, layout = _csi(*segments[b"CSI"])
+        carrier_at = 6 if segments[b"CSI"][0] >= 4 else 5  # just after the bandwidth
+        (carrier_hz,) = struct.unpack_from("<Q", segments[b"CSI"][1], carrier_at)
         if csi.tones is None or len(csi.tones) != len(csi.values):
             raise Unreadable(f"record of {len(csi.values)} tones, which no 802.11 frame has")
     except (Unreadable, struct.error, ValueError) as error:
@@ -69,7 +71,7 @@ def _decode(reading: Reading, frame: bytes) -> Record | None:
     seq, sender = framing.frame_stamps(received)
     time_s = stamp / (1e9 if stamp > LEAST_NANOSECONDS else 1e6)
     packet = Record(csi.values, csi.tones, reading.next_row(), seq, time_s, sender, layout=layout)
-    return antennas.record_of(reading, packet, csi.receivers)
+    return antennas.record_of(reading, packet._replace(series=series.label_of(carrier_hz)), csi.receivers)
 
 
 def _segments(frame: bytes) -> tuple[dict[bytes, tuple[int, bytes]], bytes]:

@@ -4,7 +4,7 @@ import dpkt  # type: ignore[import-untyped]
 import numpy as np
 
 from alice_bob.recordings.captures import framing
-from alice_bob.recordings.recording import DAMAGED, Reading, Record
+from alice_bob.recordings.recording import DAMAGED, NO_SERIES, Reading, Record
 
 BAD_CHECKSUM = 0x40
 CONTROL_FRAME = 1
@@ -28,5 +28,8 @@ def decode(reading: Reading, packet: bytes, time_s: float) -> Record | None:
     else:
         # Beacons and data are counted apart and sent at different powers, so only the commoner kind is read.
         values = np.array([header.ant_sig.db], np.float32)
-        return Record(values, (0,), reading.next_row(), seq, time_s, sender, layout=f"type {kind}")
+        channel_mhz = header.channel.freq if header.channel_present else NO_SERIES
+        return Record(
+            values, (0,), reading.next_row(), seq, time_s, sender, layout=f"type {kind}", series=channel_mhz
+        )
     return None

@@ -26,13 +26,16 @@ class Plan:
     seconds_per_unit: float | None = None  # None for a clock written as text
     sender: int | None = None
     side: int | None = None  # a column that says `alice` or `bob`
+    series: list[int] = field(default_factory=list)  # those that name the packet's channel or antenna
 
 
 def plan_columns(reading: Reading, sample: Sample) -> Plan:
     options, labels, named = reading.options, sample.labels, any(sample.header)
     bare = not named and not options.columns
     plan = Plan([], seq=_told(reading, sample, "seq"), time=_told(reading, sample, "time"))
-    plan.values, side = _candidates(reading, sample, [plan.seq, plan.time])
+    if (channel := _told(reading, sample, "channel")) is not None:
+        plan.series = [channel]
+    plan.values, side = _candidates(reading, sample, [plan.seq, plan.time, channel])
     own = [
         at for wanted in dict.fromkeys((side, None)) for at, each in enumerate(labels) if each.side == wanted
     ]
@@ -107,6 +110,9 @@ def _find_labelled(reading: Reading, sample: Sample, plan: Plan, free: list[int]
     plan.time = next(filter(sample.is_clock_text, texts), None) if plan.time is None else plan.time
     plan.sender = next((at for at in texts if sample.labels[at].role == "sender" and ":" in first[at]), None)
     plan.side = next((at for at, cell in enumerate(first) if cell.strip().lower() in names.SIDES), None)
+    # In a turned table such a name heads the tones, and what follows it only numbers the soundings.
+    if reading.options.channel_column is None and not sample.turned:
+        plan.series = [at for at in free if names.names_series(sample.header[at])]
 
 
 def _find_unlabelled(reading: Reading, sample: Sample, plan: Plan, among_values: bool) -> None:
@@ -115,7 +121,7 @@ def _find_unlabelled(reading: Reading, sample: Sample, plan: Plan, among_values:
     ends = (
         values[:2] + values[:-3:-1]
         if among_values
-        else sorted(set(sample.numeric) - {*values, plan.seq, plan.time})
+        else sorted(set(sample.numeric) - {*values, *plan.series, plan.seq, plan.time})
     )
     rising = list(filter(sample.rises, dict.fromkeys(ends)))
     if among_values and (
@@ -214,10 +220,12 @@ def _describe(reading: Reading, sample: Sample, plan: Plan, unread: set[int]) ->
         "the sender": plan.sender,
         "the side": plan.side,
     }
-    ignored = sorted(unread - set(roles.values()))
+    varying = [at for at in plan.series if len(set(sample.column(at))) > 1]
+    ignored = sorted(unread - {*roles.values(), *varying})
     meaning = "real and imaginary parts" if plan.partners and plan.meaning == "values" else plan.meaning
     said = [f"{names.spans(read, most=4)}{names.aside(sample.header, read)} as {meaning}"]
     said += [f"{at + 1} as {role}" for role, at in roles.items() if at is not None]
+    said += [f"{at + 1} as the channel or antenna" for at in varying]
     noun = ("row" if sample.turned else "column") + "s" * (len(read) > 1)
     reading.columns = f"Read {noun} {', '.join(said)}; ignored {len(ignored):,} of {len(sample.header):,}."
     others = [

@@ -116,5 +116,6 @@ def check_tone_rows(reading: Reading, sample: Sample) -> None:
     if found:
         raise reading.error(
             "it has a column of tone numbers, and so a row for each tone of each packet; "
-            "give each tone a column of its own, or a row that starts with its number"
+            "give each tone a column of its own, or a row that starts with its number; "
+            "if each row is a packet on the channel that it names, pass --channel-column NAME"
         )

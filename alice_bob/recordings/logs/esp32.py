@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from alice_bob.recordings import cells, names
+from alice_bob.recordings import cells, names, series
 from alice_bob.recordings.captures import framing
 from alice_bob.recordings.captures.tones import LEGACY
 from alice_bob.recordings.logs import esp32_buffers as buffers
@@ -28,19 +28,32 @@ LONGEST_LINE = 2**14
 BOARD_CLOCKS = ("local_timestamp", "real_timestamp")
 # The fields from the tag to the list, by their count, for logs that have lost their header.
 FIELDS = {
-    25: {"mac": 2, "local_timestamp": 18, "len": 24},  # ESP32-CSI-Tool
-    24: {"seq": 1, "mac": 2, "local_timestamp": 18, "len": 22},  # esp-csi
-    14: {"seq": 1, "mac": 2, "local_timestamp": 9, "len": 12},  # esp-csi on the C5 and C6
-    27: {"seq": 1, "mac": 5, "local_timestamp": 21, "len": 25},  # esp-radar
-    29: {"seq": 1, "mac": 5, "local_timestamp": 21, "len": 27},  # esp-radar with its gains
+    25: {"mac": 2, "channel": 16, "ant": 19, "local_timestamp": 18, "len": 24},  # ESP32-CSI-Tool
+    24: {"seq": 1, "mac": 2, "channel": 16, "ant": 19, "local_timestamp": 18, "len": 22},  # esp-csi
+    14: {"seq": 1, "mac": 2, "channel": 8, "local_timestamp": 9, "len": 12},  # esp-csi on the C5 and C6
+    27: {"seq": 1, "mac": 5, "channel": 19, "ant": 22, "local_timestamp": 21, "len": 25},  # esp-radar
+    29: {
+        "seq": 1,
+        "mac": 5,
+        "channel": 19,
+        "ant": 22,
+        "local_timestamp": 21,
+        "len": 27,
+    },  # esp-radar with its gains
 }
 # esp-csi-rs. Its `text` mode gives each field a line and then the buffer, on some builds in hexadecimal. Its
 # `array-list` mode gives a list of the fields with the buffer inside it.
 TEXT_TAG = "csi raw data:"
 TEXT_FIELD = re.compile(r"([a-z][a-z\d_ ]{1,30}): (-?\d+|[\dA-Fa-f:]{17})\s*$")
-TEXT_NAMES = {"mac": "mac", "sequence number": "seq", "timestamp": "local_timestamp", "data length": "len"}
+TEXT_NAMES = {
+    "mac": "mac",
+    "sequence number": "seq",
+    "timestamp": "local_timestamp",
+    "data length": "len",
+    "channel": "channel",
+}
 TEXT_LIST = re.compile(r"(\[?)\[([-\dA-F, ]{100,8192})\]")
-ARRAY_LIST = re.compile(r"\[(\d+),(?:-?\d+,){4}(\d+),(?:-?\d+,){12,20}?(\d+),(?=\[)")
+ARRAY_LIST = re.compile(r"\[(\d+),(?:-?\d+,){3}(-?\d+),(\d+),(?:-?\d+,){12,20}?(\d+),(?=\[)")
 
 
 class Found(NamedTuple):
@@ -179,7 +192,7 @@ def _header(line: str) -> list[str]:
 def _named(line: str, header: list[str]) -> dict[str, str]:
     """The fields around the list by name, with a time that the host put before or after them as `time`."""
     if listed := ARRAY_LIST.search(line.replace("\0", "[")):
-        named = dict(zip(("seq", "local_timestamp", "len"), listed.groups(), strict=True))
+        named = dict(zip(("seq", "channel", "local_timestamp", "len"), listed.groups(), strict=True))
         fields = _fields(line[listed.end() + 1 :].replace("]", ""))
         spare = [line[: listed.start()].strip(" []->:,")]
     else:
@@ -241,6 +254,8 @@ def _record(reading: Reading, numbers: Array, named: dict[str, str]) -> Record |
         # A time since 1970 means something to the other side. Any other is in a unit that can only be guessed.
         time_s = _seconds("local_timestamp", named["local_timestamp"])
     sender = named.get(roles.get("sender", ""), "").lower()
+    told = _told(reading, named, "--channel-column", reading.options.channel_column)
+    channels = [told] if told else filter(names.names_series, named)
     return Record(
         layout.values(numbers),
         layout.tones,
@@ -249,6 +264,7 @@ def _record(reading: Reading, numbers: Array, named: dict[str, str]) -> Record |
         time_s=time_s,
         transmitter=sender if cells.MAC.fullmatch(sender) else "",
         layout=layout.name,
+        series=series.label_of(*(named.get(name, "") for name in channels)),
     )
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from alice_bob.recordings import cells, names, shapes
+from alice_bob.recordings import cells, names, series, shapes
 from alice_bob.recordings.assemble import nothing_read
 from alice_bob.recordings.logs import dialect, doubts, esp32_buffers
 from alice_bob.recordings.logs.columns import Plan, plan_columns
@@ -83,7 +83,7 @@ def parse(reading: Reading, opening: Opening, groups: Iterator[list[str]]) -> It
     sample.turned = bool(turned)
     if delimiter == "," and not turned:
         dialect.check_split_decimals(reading, sample)
-    if not (told.format or turned):
+    if not (told.format or turned or told.channel_column):
         doubts.check_tone_rows(reading, sample)
     convert = Converter(reading, plan_columns(reading, sample), sample, decimal)
     reading.skip(NOT_DATA, max(start - 1, 0))
@@ -282,6 +282,7 @@ class Converter:
             time_s=time_s,
             transmitter=sender if cells.MAC.fullmatch(sender) else "",
             layout=layout_name,
+            series=series.label_of(*(row[at] for at in plan.series)),
         )
 
     def _is_own(self, cell: str) -> bool:

@@ -1,10 +1,12 @@
 """Finding the soundings among the arrays of a NumPy, MATLAB or HDF5 file."""
 
+import contextlib
 from collections.abc import Sequence
 
 import numpy as np
 
-from alice_bob.recordings import antennas, names, shapes
+from alice_bob.errors import InputError
+from alice_bob.recordings import antennas, names, series, shapes
 from alice_bob.recordings.assemble import assemble_array, assemble_records, vector
 from alice_bob.recordings.captures.framing import MICROSECOND_WRAP_S
 from alice_bob.recordings.cells import DAY_S, seconds_per_tick, seconds_per_unit
@@ -40,19 +42,47 @@ def from_variables(reading: Reading, variables: Variables) -> Recording:
 
     seq, time = companion("seq", options.seq_column), companion("time", options.time_column)
     tones = companion("tones", None)
+    block = variables[name]()
+    if options.channel_column:
+        told = companion("channel", options.channel_column)
+        channels = {told: variables[told]()} if told else {}
+    else:
+        channels = _named_channels(variables, own, block.shape)
+    if any(array.dtype.kind not in "iufSU" for array in channels.values()):
+        raise reading.error("--channel-column takes an array of real numbers or text")
     roles = {"values": name, "the sequence numbers": seq, "the times": time, "the tones": tones}
     said = ", ".join(f"{names.listed([key])} as {role}" for role, key in roles.items() if key)
     ignored = {key for key in variables if side is None or key in own} - set(roles.values())
     reading.columns = f"Read array {said}; ignored {len(ignored):,} of {len(variables):,}."
-    block, numbers = variables[name](), variables[seq]() if seq else None
+    numbers = variables[seq]() if seq else None
     time_s = _seconds(variables[time](), time) if time else None
     if block.dtype != object:
-        return from_block(reading, block, numbers, time_s, variables[tones]() if tones else None)
+        indices = variables[tones]() if tones else None
+        return from_block(reading, block, numbers, time_s, indices, list(channels.values()))
     packets = _packets(reading, block, any(_field(key) in TRANSMIT_FIRST for key in variables))
     seqs, times = vector(reading, "seq", numbers, len(block)), vector(reading, "time", time_s, len(block))
     times, reading.time_modulus_s = times * seconds_per_tick(times), MICROSECOND_WRAP_S
-    records = [packet._replace(seq=seqs[packet.row], time_s=times[packet.row]) for packet in packets]
+    ids = series.labels_of(reading, list(channels.values()), len(block))
+    records = [
+        each._replace(seq=seqs[each.row], time_s=times[each.row], series=ids[each.row]) for each in packets
+    ]
     return next(assemble_records(reading, [records]))
+
+
+def _named_channels(variables: Variables, keys: list[str], shape: tuple[int, ...]) -> dict[str, Array]:
+    """The arrays that are named like channels and run along an axis of the soundings' shape."""
+    found = {}
+    for key in filter(names.names_series, keys):
+        with contextlib.suppress(InputError):  # such as a pickle, which the soundings do not need
+            array = variables[key]()
+            if (
+                array.dtype.kind in "iufSU"
+                and array.size > 1
+                and array.size in shape
+                and array.size in array.shape
+            ):
+                found[key] = array
+    return found
 
 
 def _field(name: str) -> str:
@@ -84,6 +114,9 @@ def _soundings_name(
     found = [key for key, label in labels.items() if label.side == side and label.role in ("", "values")]
     if len(found) > 1:
         found = [key for key in found if variables[key]().size > 1]
+        found = [
+            key for key in found if not names.names_series(key) or variables[key]().squeeze().ndim > 1
+        ] or found
         found = [key for key in found if labels[key].role == "values"] or found
         found = [key for key in found if labels[key].stem != "rssi"] or found
     if not found:
@@ -115,6 +148,7 @@ def from_block(
     seq: Array | None = None,
     time_s: Array | None = None,
     tones: Array | None = None,
+    channels: Sequence[Array] = (),
 ) -> Recording:
     options = reading.options
     if block.dtype.kind not in "iufc" or not block.size or not block.ndim:
@@ -151,7 +185,9 @@ def from_block(
     share = shapes.side_columns(
         reading, block.shape[1], picked, block.ndim > 2 or (tones is not None and tones.size == 2)
     )
-    return assemble_array(reading, block[:, share], seq, time_s, tones, owned=True)
+    if not options.channel_column:  # an array of frequencies may as well have an entry for each tone
+        channels = [array for array in channels if array.size == len(block) != block.shape[1]]
+    return assemble_array(reading, block[:, share], seq, time_s, tones, owned=True, channels=channels)
 
 
 def _own_antennas(reading: Reading, block: Array) -> Array:

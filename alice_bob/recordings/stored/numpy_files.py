@@ -20,7 +20,8 @@ def read_npy(reading: Reading, file: IO[bytes], size_bytes: int) -> Array:
     shape, fortran, dtype = _header(reading, file)
     if dtype.hasobject:
         raise reading.error("it holds pickled objects, which are never loaded; save a numeric array")
-    if dtype.kind not in "iufcM":
+    labels = reading.format == "npz" and dtype.kind in "SU" and dtype.itemsize  # which may name channels
+    if dtype.kind not in "iufcM" and not labels:
         raise reading.error("it holds an array that is not of plain numbers")
     if len(shape) > 8 or not all(0 <= length <= MAX_BYTES for length in shape):
         raise reading.error("its header gives an impossible shape")
