@@ -7,6 +7,8 @@ import argparse
 import gzip
 import io
 import itertools
+import json
+import struct
 import sys
 import tempfile
 import time
@@ -21,7 +23,9 @@ import scipy.io
 from alice_bob import InputError, read_recording
 from alice_bob.recordings import ReadOptions, follow
 from tests.alice_bob.recordings.conftest import Trickle
+from tests.alice_bob.recordings.radio import coded, packets, wav
 from tests.alice_bob.recordings.writers import LEGACY, STREAMS, Write
+from tests.modem import frames as modem_frames
 
 OPTIONS = [
     *[{}] * 8,
@@ -37,6 +41,9 @@ OPTIONS = [
     {"values": "mag-phase"},
     {"decimal": "comma"},
     {"seq_column": "none", "chip": "4358"},
+    {"channel_column": "2"},
+    {"domain": "taps"},
+    {"sample_rate": 25e6},
 ]
 EDGES = [0, 1, 2, 4, 0x7F, 0x80, 0xFF]
 WORDS = [
@@ -128,6 +135,43 @@ def samples(write):
     cells = np.fromiter(({"timestamp_low": k, "Ntx": 2, "csi": write.csi(2, 2, 6)} for k in range(4)), object)
     found["mat cells"] = saved(scipy.io.savemat, {"trace": cells})
     found["mat"] = saved(scipy.io.savemat, {"run": {"H": write.csi(9, 3), "seq": np.arange(9)}})
+    hops = write.rng.integers(11, 15, 12)
+    found["hopping"] = table(
+        np.c_[:12, hops, hops % 2, write.rng.integers(-80, -40, 12)], "seq,ch,ant,rssi\n"
+    )
+    found["npz hopping"] = saved(np.savez, csi=write.csi(12, 3), channel=hops, antenna=hops.astype(str))
+    found["intel5300 longer"] = b"".join(
+        write.intel(write.csi(30, 2, 1), extra=struct.pack("<II6sI", 10**9, k, b"sender", k))
+        for k in range(9)
+    )
+    return found | radio_samples()
+
+
+def radio_samples():
+    """Of SigMF, only the metadata. Its samples are those of `sc16`."""
+    stream = packets(3)[0]
+    found = {name: coded(stream, name) for name in ("sc16", "cf32", "cs8", "cu8")}
+    found["modem frames"] = coded(modem_frames(range(2)) / 8, "cf32")
+    found["wav"] = wav(coded(packets(3, 25e6)[0], "sc16"), 25e6)
+    found["samples as npy"] = saved(np.save, stream)
+    captures = [
+        {
+            "core:sample_start": 1000 * k,
+            "core:global_index": 2000 * k,
+            "core:header_bytes": 0,
+            "core:frequency": 2412e6 + k,
+            "core:datetime": f"2026-01-01T00:00:0{3 * k}.000Z",
+        }
+        for k in range(3)
+    ]
+    for rate in (20e6, 20.2e6):
+        whole = {
+            "core:datatype": "ci16_le",
+            "core:sample_rate": rate,
+            "core:num_channels": 1,
+            "core:offset": 0,
+        }
+        found[f"sigmf {rate:g}"] = json.dumps({"global": whole, "captures": captures}).encode()
     return found
 
 
@@ -164,6 +208,7 @@ def check(recording, options):
         and np.isfinite(recording.csi).all()
         and np.all(np.diff(recording.tones) > 0)
         and np.all(np.diff(recording.rows) > 0)
+        and (recording.series is None or len(recording.series) == count)
         and (recording.seq is None or (len(recording.seq) == count and np.all(np.diff(recording.seq) > 0)))
         and (
             recording.time is None or (len(recording.time) == count and np.all(np.diff(recording.time) >= 0))
@@ -178,7 +223,10 @@ def attempt(seed, found, write, path):
     rng = np.random.default_rng(seed)
     data = damaged(list(found.values())[seed % len(found)], list(found.values()), rng)
     options, way = ReadOptions(**OPTIONS[rng.integers(len(OPTIONS))]), rng.random()
-    if way < 0.05:
+    if list(found)[seed % len(found)].startswith("sigmf"):
+        path.with_suffix(".sigmf-data").write_bytes(found["sc16"])
+        path, way = path.with_suffix(".sigmf-meta"), 0.5
+    elif way < 0.05:
         data = (
             damaged(gzip.compress(data, mtime=0), [data or b"0"], rng)
             if way < 0.03

@@ -31,7 +31,10 @@ COPIED = Reason(
 ONLY_NOISE = Reason(
     "the channel is still: little changes from one sounding to the next but each receiver's own noise"
 )
-UNRELATED = Reason("the two sides' soundings are unrelated: they vary, but not together")
+UNRELATED = Reason(
+    "the two sides' soundings are unrelated: they vary, but not together, as when the two directions use "
+    "different antennas or frequencies (FDD)"
+)
 NO_TAPS = Reason("the paper's taps need complex soundings; try --features rssi")
 LEAKS_KEYED = Reason(
     "the channel is like it was when keys were made, so calibrating on it in public would give them away"

@@ -36,7 +36,7 @@ def _channel(findings: Findings, statistics: Statistics) -> Iterator[str]:
         yield (
             "Check that the files are the two ends of one exchange: their changes correlate by only"
             f" {reciprocity:z.2f}. Each answer must follow its probe before the channel changes, over the"
-            " same antennas."
+            " same antennas and on the same frequency: the two directions of an FDD link fade apart."
         )
         return
     if repeated := trial.barren[REPLAY_REASON]:

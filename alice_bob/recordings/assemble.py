@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from alice_bob.errors import InputError
-from alice_bob.recordings import antennas, counters, missing, series
+from alice_bob.recordings import antennas, counters, missing, series, taps
 from alice_bob.recordings.options import FORMATS, ReadOptions
 from alice_bob.recordings.recording import (
     MAX_ANTENNAS,
@@ -26,6 +26,7 @@ from alice_bob.recordings.recording import (
     Recording,
     bare_tones,
 )
+from alice_bob.recordings.samples.recognize import refuse_samples
 
 # A live capture's tones, transmitter and counter are settled on this many records, since the first is
 # often cut and one alone cannot show a counter.
@@ -152,10 +153,16 @@ class Finisher:
 
     def __init__(self, reading: Reading, first: RecordBatch, tones: Integers, owned: bool) -> None:
         self.reading, self.owned = reading, owned
+        refuse_samples(reading, first.csi)
         self.markers = missing.markers_among(first.csi)
         used = self._used_tones(first.csi, tones)
         self.columns = np.flatnonzero(used)[np.argsort(tones[used])]
         self.tones = tones[self.columns]
+        self.delays = None  # of the columns, if they are taps
+        if reading.options.domain == "taps":
+            self.delays, self.tones = taps.layout(reading, first.csi, np.flatnonzero(used[np.argsort(tones)]))
+        elif reading.options.domain is None:
+            taps.note_possible_taps(reading, first.csi)
         self.counter = self.clock = None
         self.held: RecordBatch | None = None
         self.series = series.Series(reading)
@@ -187,6 +194,8 @@ class Finisher:
         if not self.counter and reading.sides == 2:
             seq = batch.rows[keep]  # a shared row is a shared packet, whichever side lost it
         csi, labels = self._select(batch.csi, keep), self.series.of_batch(batch.series[keep])
+        if self.delays is not None:
+            csi = taps.as_tones(csi, self.delays, len(self.tones))
         recording = Recording(
             csi=csi[:, :, None, None] if reading.options.antenna == "all" and csi.ndim == 2 else csi,
             tones=self.tones,

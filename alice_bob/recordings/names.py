@@ -17,7 +17,7 @@ SHORT_SIDES = {"a": 0, "b": 1, "ab": 0, "ba": 1}
 ENDS = {"local": 0, "remote": 1, "initiator": 0, "reflector": 1}  # likewise, but `local_time` is neither
 PARTS = {
     **dict.fromkeys(("re", "real", "i"), "re"),
-    **dict.fromkeys(("im", "imag", "imaginary", "q"), "im"),
+    **dict.fromkeys(("im", "imag", "img", "imaginary", "q"), "im"),
     **dict.fromkeys(("amp", "ampl", "amplitude", "amplitudes", "mag", "magnitude", "abs"), "amp"),
     **dict.fromkeys(("phase", "phases", "angle", "arg", "ph", "pha", "phi", "theta"), "phase"),
 }
@@ -101,6 +101,14 @@ def choose_side(reading: Reading, labels: Iterable[Label], flag: str) -> int | N
     if len(present) == 1:
         return next(iter(present))
     return next((side for side in (0, 1) if side in present), None)
+
+
+def require_own_side(reading: Reading, chosen: int | None, labels: Iterable[Label]) -> None:
+    """Refuse to give a side the other's values because its own, which `labels` name, are empty."""
+    if reading.side is None or reading.eve or reading.one_of_two or chosen in (None, reading.side):
+        return
+    if any(each.side == reading.side for each in labels):
+        raise reading.error(f"it has a place for {('Alice', 'Bob')[reading.side]}'s values, but none in it")
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:

@@ -26,14 +26,18 @@ FORMATS = {
     "nexmon": "a Nexmon capture",
     "radiotap": "a radiotap capture",
     "sigmf": "a SigMF recording",
+    "wav": "a WAV file of radio samples",
     "sc16": "16-bit radio samples",
     "cf32": "32-bit radio samples",
+    "cs8": "signed 8-bit radio samples",
+    "cu8": "unsigned 8-bit radio samples",
 }
 CHOICES: dict[str, tuple[str | int, ...]] = {
     "format": tuple(FORMATS),
     "chip": ("4339", "43455c0", "4358", "4366c0"),
     "tones_in": ("columns", "rows", "none"),
     "values": ("real", "re-im", "im-re", "mag-phase"),
+    "domain": ("tones", "taps"),
     "decimal": ("point", "comma"),
     "sides": (1, 2),
 }
@@ -42,6 +46,7 @@ HELP = {
     "chip": "the chip of a Nexmon capture that does not name it",
     "tones_in": "whether each tone is a column or a row; `none` for one series, stored many values to a line",
     "values": "whether plain numbers are real values, or pairs that make complex ones",
+    "domain": "whether a sounding is a frequency response (default), or an impulse response to transform",
     "decimal": "the decimal mark of a CSV file",
     "sides": "whether the file holds one side, or Alice's values and then Bob's",
     "antenna": "the antenna pair, from 0 (default: the first), or every pair",
@@ -83,6 +88,7 @@ class ReadOptions:
     variable: str | None = None
     sample_rate: float | None = None
     channel_column: str | None = None
+    domain: str | None = None
 
     def __post_init__(self) -> None:
         for name, parse in ((field.name, _PARSERS.get(field.name, _text)) for field in fields(self)):

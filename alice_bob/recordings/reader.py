@@ -183,7 +183,11 @@ def _recordings(reading: Reading, stream: BinaryIO, unpacked: bool = False) -> I
     kind, head = formats.detect(reading, rest)
     if kind == formats.GZIP and not unpacked:
         rest = packing.gunzipped(reading, itertools.chain([head], rest))
-        if not reading.live:  # so that one past the limit is refused before any of it is parsed
+        # Held, so that one past the limit is refused before any of it is parsed. Samples are too long to hold.
+        if (
+            not reading.live
+            and (reading.options.format or samples.format_of(reading.name)) not in samples.KINDS
+        ):
             yield from _recordings(reading, _held(reading, rest), unpacked=True)
             return
         kind, head = formats.detect(reading, rest)

@@ -1,5 +1,6 @@
 """A recording, and the state that the readers share while they make one."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -131,11 +132,16 @@ class Reading:
             self.note("The two columns were read as Alice's and Bob's; --sides 1 reads them as two tones.")
         return self.side or 0
 
-    def check_tone_count(self, count: int, turned_count: int | None = None) -> None:
-        """`turned_count` is how many there would be if each row were a tone."""
+    def check_tone_count(self, count: int, turned_count: int | None = None, columns: str = "") -> None:
+        """`turned_count` is how many there would be if each row were a tone. `columns` would keep few enough."""
         if count > MAX_TONES:
-            fits = turned_count is not None and turned_count <= MAX_TONES
-            cure = "; if each row is a tone, pass --tones-in rows" * fits
+            cure = f"; neighbouring tones fade alike, so keep one in {math.ceil(count / MAX_TONES):,}"
+            if self.options.domain == "taps":
+                cure = "; keep only the taps around the first path, with --columns"
+            elif columns:
+                cure += f" with --columns {columns}"
+            if turned_count is not None and turned_count <= MAX_TONES:
+                cure += ", or if each row is a tone, pass --tones-in rows"
             raise self.error(f"it has {count:,} tones and the limit is {MAX_TONES:,}{cure}")
 
     def require_most(self, understood: int, other: int, unit: str) -> None:

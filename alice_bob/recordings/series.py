@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import math
+import unicodedata
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -26,11 +27,11 @@ def label_of(*values: str | float) -> int:
 
 
 def _canonical(value: str | float) -> str:
-    """One spelling for `11`, `11.0` and ` 11`, and an empty one for a missing value."""
+    """One spelling for `11` and `11.0`, or `left` and `Left.`, and an empty one for a missing value."""
     with contextlib.suppress(ValueError):
         number = float(value)
         return "" if math.isnan(number) else repr(number).removesuffix(".0")
-    return str(value).strip().lower()
+    return unicodedata.normalize("NFKC", str(value)).casefold().strip(" \t.")
 
 
 def labels_of(reading: Reading, arrays: Sequence[Array], count: int) -> Integers:

@@ -1,14 +1,16 @@
 """What a block of plain numbers means: which way the tones run, and whether it holds pairs or two sides."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
+from alice_bob.recordings import names
 from alice_bob.recordings.recording import MAX_TONES, Array, Reading
 
 # Tone counts that Wi-Fi tools write, with and without null tones, and as pairs of parts.
 USUAL_WIDTHS = frozenset({30, 48, 51, 52, 53, 56, 57, 64, 104, 112, 114, 117, 128, 234, 242, 256})
-WIDE_BANDS = frozenset({484, 996, 1992})
+WIDE_BANDS = frozenset({484, 996, 1992, 3276})  # 802.11ax, and 100 MHz of 5G
 MANY_COLUMNS = 1024  # more are soundings, unless they are a wide band's tones
 SMOOTH = 0.35  # a channel's roughness is below this, and that of noise is about 0.75
 
@@ -43,6 +45,16 @@ def tones_are_rows(reading: Reading, rows: int, columns: int) -> bool:
     if turned:
         reading.note("Each row was read as a tone; --tones-in columns reads it the other way.")
     return turned
+
+
+def check_width(reading: Reading, parts: list[Sequence[int]], turned_count: int | None) -> None:
+    """`parts` are the file's columns for the tones: one list, or one for each part of a complex value."""
+    if (count := len(parts[0])) <= MAX_TONES:
+        return
+    columns = ",".join(names.spans(part[:: math.ceil(count / MAX_TONES)], most=2) for part in parts if part)
+    # --values pairs columns in the order given, and no range takes two in every four.
+    usable = reading.sides == 1 and "…" not in columns and reading.options.values in (None, "real")
+    reading.check_tone_count(count, turned_count, columns if usable else "")
 
 
 def is_series(block: Array) -> bool:

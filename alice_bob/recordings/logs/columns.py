@@ -83,12 +83,17 @@ def _candidates(reading: Reading, sample: Sample, told: list[int | None]) -> tup
     if reading.options.columns:
         picked = names.pick_columns(reading, reading.options.columns, sample.header)
         side = names.choose_side(reading, [labels[at] for at in {*picked} & {*numeric}], "--columns")
+        names.require_own_side(reading, side, [labels[at] for at in picked])
         return [at for at in picked if side is None or labels[at].side == side], side
     if any(sample.header):
         # An empty column is a null tone if it is numbered, and otherwise holds nothing.
-        return evidence.best_family(
+        family, side = evidence.best_family(
             reading, sample, [at for at in numeric if at in sample.filled or labels[at].numbers]
         )
+        names.require_own_side(
+            reading, side, [each for each in labels if each.stem in {labels[at].stem for at in family[:1]}]
+        )
+        return family, side
     filled = [at for at in numeric if at in sample.filled]
     return [at for at in numeric if filled and filled[0] <= at <= filled[-1]], None  # less stray separators
 
@@ -207,7 +212,9 @@ def _take_own_share(reading: Reading, sample: Sample, plan: Plan) -> None:
     if reading.sides_guessed and not (plan.partners or plan.is_complex):
         doubts.check_sides(reading, sample.real[:, plan.values])
     plan.values, plan.partners = plan.values[share], plan.partners[share]
-    reading.check_tone_count(len(plan.values), len(sample.rows) if len(sample.rows) < 100 else None)
+    shapes.check_width(
+        reading, [plan.values, plan.partners], len(sample.rows) if len(sample.rows) < 100 else None
+    )
     plan.tones = plan.tones if len(plan.tones) == len(plan.values) else bare_tones(len(plan.values))
 
 

@@ -55,7 +55,7 @@ def check_taps(reading: Reading, lines: list[str]) -> None:
     if _may_be_parts(np.array([match.groups() for match in matches if match], float)):
         raise reading.error(
             f"it seems to have one line a tap, with I and Q in blocks of {size:,} lines; "
-            "put each sounding on one line, as complex values"
+            "put each sounding on one line, as complex values, and pass --domain taps"
         )
 
 

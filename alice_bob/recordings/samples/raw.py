@@ -9,7 +9,10 @@ import numpy as np
 from alice_bob.recordings.recording import Reading
 from sim_radio.ofdm import Samples
 
+DEFAULT_SAMPLE_RATE = 20e6
+LOWEST_RATE = 17e6  # that holds the 52 tones of a 20 MHz packet
 PIECE_BYTES = 2**20  # holds many frames, which the receiver then reads together
+LIVE_PIECE_BYTES = 2**13  # enough to show a DC offset and clipping
 
 # Samples, and the first one's place in the radio's stream if it does not simply follow the piece before.
 Piece = tuple[Samples, int | None]
@@ -40,15 +43,20 @@ class Coding:
         return chosen.view(np.complex64)[:, 0]
 
 
-CODINGS = {"sc16": Coding(np.dtype("<i2")), "cf32": Coding(np.dtype("<f4"))}
+CODINGS = {
+    "sc16": Coding(np.dtype("<i2")),
+    "cf32": Coding(np.dtype("<f4")),
+    "cs8": Coding(np.dtype("i1")),
+    "cu8": Coding(np.dtype("u1")),
+}
 
 
 def pieces(reading: Reading, chunks: Iterable[bytes], coding: Coding) -> Iterator[Piece]:
     held = bytearray()
     for chunk in chunks:
         held += chunk
-        if reading.live or len(held) >= PIECE_BYTES:
-            whole = len(held) - len(held) % coding.sample_bytes
+        while len(held) >= (LIVE_PIECE_BYTES if reading.live else PIECE_BYTES):
+            whole = min(len(held), PIECE_BYTES) // coding.sample_bytes * coding.sample_bytes
             yield coding.samples(bytes(held[:whole])), None
             del held[:whole]
     yield coding.samples(bytes(held)), None

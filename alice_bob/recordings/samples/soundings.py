@@ -1,14 +1,23 @@
 """The soundings in a stream of samples: the modem's frames or, where there are none, 802.11 packets."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from alice_bob.recordings.recording import MAX_BYTES, OTHER_SENDER, Reading, Record, symmetric_tones
-from alice_bob.recordings.samples import raw, sigmf
+from alice_bob.recordings.recording import (
+    MAX_BYTES,
+    NO_SERIES,
+    OTHER_SENDER,
+    Reading,
+    Record,
+    symmetric_tones,
+)
+from alice_bob.recordings.samples import raw, sigmf, wav
+from alice_bob.recordings.samples.tunings import Tuner, Tuning
 from sim_radio.modem.clock import SETTLING_FRAMES
+from sim_radio.modem.frame import LONG_FIELD, SHORT_PERIOD
 from sim_radio.modem.header import ROLES
-from sim_radio.modem.receiver import DEFAULT_SAMPLE_RATE, Aligner, Detector, ReceivedFrame
+from sim_radio.modem.receiver import Aligner, ReceivedFrame
 
 _TONES = symmetric_tones(26)
 _UNKNOWN = ""  # the sender of an 802.11 packet
@@ -17,36 +26,55 @@ _NO_HEADER = "packet without the modem's header"
 
 
 def parse(reading: Reading, chunks: Iterable[bytes]) -> Iterator[list[Record]]:
+    stated, stamps = reading.options.sample_rate, _unbroken
     if reading.format == "sigmf":
         dataset = sigmf.Dataset(reading)
-        coding, pieces = dataset.coding, dataset.pieces()
-        sample_rate = reading.options.sample_rate or dataset.sample_rate
+        coding, pieces, stated, stamps = dataset.coding, dataset.pieces(), dataset.sample_rate, dataset.stamps
     else:
-        coding, sample_rate = raw.CODINGS[reading.format], reading.options.sample_rate
+        if reading.format == "wav":
+            coding, in_header, chunks = wav.opened(reading, chunks)
+            stated = stated or in_header
+        else:
+            coding = raw.CODINGS[reading.format]
         pieces = raw.pieces(reading, chunks, coding)
-    if sample_rate is None:
+    if stated is None:
         reading.note("It was taken to have 20 million samples a second; --sample-rate says otherwise.")
     if reading.options.transmitter not in (None, *ROLES):
         raise reading.error("radio samples show no MAC address; --transmitter takes alice or bob for them")
+    sample_rate = stated or raw.DEFAULT_SAMPLE_RATE
     reading.cure = (
-        "a sounding is one of the modem's frames, or an 802.11a/g/n packet that was sampled at its bandwidth"
+        "a sounding is one of the modem's frames, or an 802.11a/g/n packet that was sampled at its bandwidth or "
+        f"faster; check that the rate was {sample_rate / 1e6:g} million samples a second (--sample-rate), and that "
+        "the radio was tuned to within 1.8 MHz of the channel's centre"
     )
-    search = _Search(reading, sample_rate or DEFAULT_SAMPLE_RATE, coding.full_scale)
+    tuner = Tuner(sample_rate, coding.full_scale)
+    search = _Search(reading, tuner.best, stamps)
     for samples, position in pieces:
-        search.push(samples, position)
-        if reading.live and search.settled:
-            yield search.take()
+        tuner.push(samples, position)
+        if tuner.settled:
+            search = search.on(tuner.best)
+            search.gather()
+            if reading.live and search.settled:
+                yield search.take()
+    tuner.finish()
+    search = search.on(tuner.best)
     search.finish()
     yield search.take()
 
 
-class _Search:
-    """Gathers every sender's soundings until it is clear whose are wanted."""
+def _unbroken(position: int) -> tuple[float, int]:
+    return 0.0, NO_SERIES
 
-    def __init__(self, reading: Reading, sample_rate: float, full_scale: float) -> None:
-        self._reading, self._sample_rate = reading, sample_rate
-        self._detector = Detector(sample_rate, full_scale=full_scale)
-        self._aligners: dict[str, Aligner] = {role: Aligner(role, sample_rate) for role in ROLES}
+
+class _Search:
+    """Gathers every sender's soundings until it is clear whose are wanted.
+
+    `stamps` gives the seconds of pauses before a place in the file's stream, and the label of its carrier.
+    """
+
+    def __init__(self, reading: Reading, tuning: Tuning, stamps: Callable[[int], tuple[float, int]]) -> None:
+        self._reading, self._tuning, self._stamps = reading, tuning, stamps
+        self._aligners: dict[str, Aligner] = {role: Aligner(role, tuning.sample_rate) for role in ROLES}
         self._found: dict[str, list[ReceivedFrame]] = {sender: [] for sender in (*ROLES, _UNKNOWN)}
         self._sender: str | None = None
         self._has_frames = reading.options.transmitter is not None
@@ -56,15 +84,22 @@ class _Search:
         senders = ROLES if self._has_frames else (_UNKNOWN,)
         return self._sender is not None or any(len(self._found[s]) >= SETTLING_FRAMES for s in senders)
 
-    def push(self, samples: np.ndarray, position: int | None) -> None:
-        self._sort(self._detector.push(samples, position))
+    def on(self, tuning: Tuning) -> "_Search":
+        """This search, or a new one if another tuning has proved better."""
+        return self if tuning is self._tuning else _Search(self._reading, tuning, self._stamps)
 
     def finish(self) -> None:
-        self._sort(self._detector.flush())
+        self.gather()
         for role, aligner in self._aligners.items():
             self._found[role] += aligner.flush()
 
-    def _sort(self, heard: list[ReceivedFrame]) -> None:
+    def gather(self) -> None:
+        """Sort by sender what has been received since the last call."""
+        heard, self._tuning.heard = self._tuning.heard, []
+        clipped, self._tuning.clipped = self._tuning.clipped, 0
+        if clipped:
+            self._reading.skip("clipped frame", clipped)
+            self._reading.cure = "record it again with less gain"
         self._has_frames |= any(each.header for each in heard)
         self._found[_UNKNOWN] += [each for each in heard if each.header is None]
         for role, aligner in self._aligners.items():
@@ -85,29 +120,33 @@ class _Search:
         if self._sender is None:
             self._sender = self._choose()
             self._describe(self._sender)
-        reading.skip("clipped frame", self._detector.take_dropped()["clipped_frames"])
         for sender, found in self._found.items():
             if sender != self._sender:
                 reading.skip(OTHER_SENDER if sender else _NO_HEADER, len(found))
         heard, self._found = self._found[self._sender], {sender: [] for sender in self._found}
-        return [
-            Record(
-                each.csi,
-                _TONES,
-                reading.next_row(),
-                each.header.counter if each.header else np.nan,
-                each.start / self._sample_rate,
-                self._sender,
-            )
-            for each in heard
-        ]
+        return [self._record(each, self._sender) for each in heard]
+
+    def _record(self, heard: ReceivedFrame, sender: str) -> Record:
+        # A packet may seem to start just before its capture does, and its long training field cannot.
+        pause_s, label = self._stamps(int((heard.start + LONG_FIELD) / self._tuning.ratio))
+        seq = heard.header.counter if heard.header else np.nan
+        time_s = heard.start / self._tuning.sample_rate + pause_s
+        return Record(heard.csi, _TONES, self._reading.next_row(), seq, time_s, sender, series=label)
 
     def _describe(self, sender: str) -> None:
         reading, found = self._reading, self._found[sender]
         if not found:
             return
         reading.secret_pilots = sender != _UNKNOWN
-        offset = f"a median frequency offset of {np.median([each.offset_hz for each in found]) / 1e3:.1f} kHz"
+        tuning = self._tuning
+        if tuning.ratio != 1:
+            reading.note(
+                f"It was resampled from {tuning.sample_rate / tuning.ratio / 1e6:g} to 20 million samples a second."
+            )
+        offset_hz = (
+            np.median([each.offset_hz for each in found]) + tuning.steps * tuning.sample_rate / SHORT_PERIOD
+        )
+        offset = f"a median frequency offset of {offset_hz / 1e3:.1f} kHz"
         if sender == _UNKNOWN:
             reading.note(
                 f"The soundings are the long training fields of 802.11 packets, with {offset}. "

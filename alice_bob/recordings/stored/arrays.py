@@ -185,6 +185,7 @@ def from_block(
     share = shapes.side_columns(
         reading, block.shape[1], picked, block.ndim > 2 or (tones is not None and tones.size == 2)
     )
+    shapes.check_width(reading, [picked[: block.shape[1]][share]], len(block) if block.ndim == 2 else None)
     if not options.channel_column:  # an array of frequencies may as well have an entry for each tone
         channels = [array for array in channels if array.size == len(block) != block.shape[1]]
     return assemble_array(reading, block[:, share], seq, time_s, tones, owned=True, channels=channels)

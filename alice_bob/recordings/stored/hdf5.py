@@ -9,7 +9,7 @@ from typing import IO, Any
 import h5py  # type: ignore[import-untyped]
 import numpy as np
 
-from alice_bob.recordings import packing, shapes
+from alice_bob.recordings import names, packing, shapes
 from alice_bob.recordings.recording import Array, Reading
 from alice_bob.recordings.stored import nested
 from alice_bob.recordings.stored.nested import Leaf, Node, Variables
@@ -38,6 +38,11 @@ def _reported(reading: Reading) -> Iterator[None]:
         raise reading.error("it is a damaged or cut-off HDF5 or MATLAB -v7.3 file") from None
 
 
+def _is_a_side(path: str) -> bool:
+    label = names.label(path.rpartition("/")[2])
+    return label.side is not None and label.role == "values" and not label.short_side
+
+
 class _Walk:
     """Links to other files are never followed, and neither is data that is stored outside this one."""
 
@@ -61,6 +66,10 @@ class _Walk:
             return self.group(item, depth)
         if not isinstance(item, h5py.Dataset) or item.shape is None or item.is_virtual or item.external:
             return None
+        if "MATLAB_empty" in item.attrs and _is_a_side(
+            item.name or ""
+        ):  # which must not get the other's values
+            return Leaf((0,), partial(np.zeros, 0))
         if "MATLAB_empty" in item.attrs or item.attrs.get("MATLAB_class") in NOT_NUMBERS:
             return None
         self._unpacked_bytes += max(math.prod(item.shape), math.prod(item.chunks or ())) * item.dtype.itemsize
@@ -69,9 +78,9 @@ class _Walk:
             self._seen.add(hash(item))
             self._budget.spend(item.size)
             return [self._node(self._root[ref], depth + 1) if ref else None for ref in np.ravel(item[()])]
-        parts = (
-            [item.dtype[name] for name in ("real", "imag")] if item.dtype.names == ("real", "imag") else []
-        )
+        fields = item.dtype.names or ()
+        paired = [names.PARTS.get(name.lower()) for name in fields] == ["re", "im"]
+        parts = [item.dtype[name] for name in fields] if paired else []
         if any(kind.kind not in "iuf" for kind in parts) or (not parts and item.dtype.kind not in "iufc"):
             return None
         turned = (
@@ -82,5 +91,7 @@ class _Walk:
     def _load(self, item: Any, turned: bool) -> Array:
         with _reported(self._reading):
             array = np.asarray(item[()])
-        array = shapes.join_parts(array["real"], array["imag"]) if array.dtype.names else array
+        array = (
+            shapes.join_parts(*(array[name] for name in array.dtype.names)) if array.dtype.names else array
+        )
         return array.T if turned else array

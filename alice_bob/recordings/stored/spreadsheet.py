@@ -76,6 +76,7 @@ def _chosen(reading: Reading, sheets: dict[str, list[list[str]]]) -> str:
     filled = [title for title, count in counts.items() if count and 4 * count > max(counts.values())]
     labels = dict(zip(filled, names.settle_sides(map(names.label, filled)), strict=True))
     side = names.choose_side(reading, labels.values(), "--variable")
+    names.require_own_side(reading, side, names.settle_sides(map(names.label, sheets)))
     filled = [title for title in filled if labels[title].side == side] or filled
     if len(filled) != 1:
         several = f"several sheets hold numbers ({names.listed(filled)}); choose with --variable"

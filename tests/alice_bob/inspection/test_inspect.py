@@ -170,6 +170,7 @@ def test_advice_follows_the_channel(inspect):
     assert advised(inspect(*stopping), "Keep the channel moving")
     unrelated = inspect(fading(500)[0], fading(500, seed=1)[0])
     assert advised(unrelated, "two ends of one exchange") and not unrelated["expected_key_bits"]
+    assert advised(unrelated, "FDD")
     still = simulate(Channel(doppler_hz=0), 60, seed=1)
     record = inspect(still.alice, still.bob)
     assert advised(record, "Make the channel move") and "still" in record["reason"]

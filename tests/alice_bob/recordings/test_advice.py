@@ -136,3 +136,25 @@ def test_tones_in_decibels_are_not_a_series(write, read, memory, tones):
     ]
     levels = np.round(20 * np.log10(np.abs(csi)) - 120).astype(int)
     assert_array_equal(read(table(levels)).csi, levels)
+
+
+EMPTY_BOB = {
+    "empty column": (
+        table(([k, level, ""] for k, level in enumerate(RSSI[:, 0])), "time,rssi_alice,rssi_bob\n"),
+        {},
+    ),
+    "chosen columns": (table(([level, "lost"] for level in RSSI[:, 0]), "alice,bob\n"), {"columns": "1-2"}),
+    "column of text": (
+        table(([k, level, "lost"] for k, level in enumerate(RSSI[:, 0])), "seq,rssi_a,rssi_b\n"),
+        {},
+    ),
+    "empty sheet": (WRITE.xlsx(alice=RSSI.tolist(), bob=[["rssi"]]), {}),
+    "empty array": (saved(scipy.io.savemat, {"alice": RSSI, "bob": []}), {}),
+}
+
+
+@pytest.mark.parametrize(("content", "options"), EMPTY_BOB.values(), ids=EMPTY_BOB)
+def test_bob_is_never_given_alices_values(read, content, options):
+    assert_array_equal(read(content, "alice", **options).csi[:, 0], RSSI[:, 0])
+    with pytest.raises(InputError, match=r"Bob's values|no soundings"):
+        read(content, "bob", **options)

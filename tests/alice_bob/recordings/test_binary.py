@@ -1,3 +1,5 @@
+import struct
+
 import csiread
 import numpy as np
 import pytest
@@ -108,3 +110,17 @@ def test_damage_costs_only_the_damaged_record(write, read, kind, damage):
     recording = read(head + b"".join(records)[:-9])
     assert_array_equal(recording.csi, np.delete(whole.csi, [at, 11], axis=0))
     assert recording.skipped["damaged record"] == recording.skipped["cut-off last record"] == 1
+
+
+@pytest.mark.parametrize("counted", [False, True])
+def test_an_intel_5300_header_with_the_sender_and_a_shared_counter(read, write, counted):
+    csi, seq = write.csi(12, 30, 3, 1), 70_000 + 3 * np.arange(12)
+    data = b""
+    for k in range(12):
+        extra = struct.pack("<II6sI", 1_700_000_000, 1000 * k, bytes([2, 0, 0, 0, 0, k % 3 == 0]), seq[k])
+        data += write.intel(csi[k], extra=extra if counted else extra[:-4])
+    for kept, sender in ((np.arange(12) % 3 > 0, None), (np.arange(12) % 3 == 0, "02:00:00:00:00:01")):
+        recording = read(data, antenna="all", transmitter=sender)
+        assert np.array_equal(recording.csi, csi[kept])
+        assert np.allclose(recording.time - 1_700_000_000, np.flatnonzero(kept) / 1000, atol=1e-6)
+        assert np.array_equal(recording.seq, seq[kept]) if counted else recording.seq is None

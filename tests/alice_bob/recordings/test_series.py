@@ -40,6 +40,12 @@ def test_text_and_several_columns_combine(read):
     assert same_groups(recording.series, np.char.add(HOPS.astype(str), antennas))
 
 
+def test_spellings_of_one_name_share_a_label(read):
+    spellings = ["café", "cafe\u0301", "Café.", " café", "11", "11.0", "1.1e1", "11"] * 5
+    recording = read(table("seq,antenna,rssi", range(40), spellings, LEVELS))
+    assert same_groups(recording.series, np.arange(40) % 8 < 4)
+
+
 def test_the_flag_names_any_column(read):
     assert read(table("seq,slot,rssi", range(40), HOPS, LEVELS)).series is None
     assert np.array_equal(

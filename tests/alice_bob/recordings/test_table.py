@@ -162,3 +162,7 @@ def test_an_ambiguous_table_names_the_flag_and_no_value(read, content, flag, opt
 def test_too_many_tones(write, read):
     with pytest.raises(InputError, match="2,048"):
         read(table(write.rng.integers(1, 9, (3, 2049))), tones_in="columns")
+
+
+def test_an_imaginary_part_may_be_spelt_img(read):
+    assert read("real,img\n1,2\n5,6\n").csi.tolist() == [[1 + 2j], [5 + 6j]]

@@ -29,8 +29,8 @@ class Write:
         parts = self.rng.integers(1, limit, (2, *shape)) * self.rng.choice([-1, 1], (2, *shape))
         return parts[0] + 1j * parts[1]
 
-    def intel(self, csi, seq=0, time_us=0, order=(0, 1, 2), rate=0x101):
-        """csi is (30, antenna, stream); `order` names the antenna on each chain."""
+    def intel(self, csi, seq=0, time_us=0, order=(0, 1, 2), rate=0x101, extra=b""):
+        """csi is (30, antenna, stream); `order` names the antenna on each chain. A driver may add `extra`."""
         _, receivers, streams = csi.shape
         fields = []
         for tone in csi[:, list(order[:receivers])]:
@@ -38,7 +38,10 @@ class Write:
         length = 60 * receivers * streams + 12
         permutation = pack((antenna, 2) for antenna in order)
         head = struct.pack("<IHHBB5xBHH", time_us, 7, seq, receivers, streams, permutation, length, rate)
-        return struct.pack(">HB", 21 + length, 0xBB) + head + pack(fields).to_bytes(length, "little")
+        head += extra
+        return (
+            struct.pack(">HB", 1 + len(head) + length, 0xBB) + head + pack(fields).to_bytes(length, "little")
+        )
 
     def atheros(self, csi, seq=0, time_us=0, order="<", mac=MAC):
         tones, receivers, streams = csi.shape
