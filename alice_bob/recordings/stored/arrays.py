@@ -11,6 +11,7 @@ from alice_bob.recordings.assemble import assemble_array, assemble_records, vect
 from alice_bob.recordings.captures.framing import MICROSECOND_WRAP_S
 from alice_bob.recordings.cells import DAY_S, seconds_per_tick, seconds_per_unit
 from alice_bob.recordings.recording import NOT_CSI, Array, Reading, Record, Recording, bare_tones
+from alice_bob.recordings.samples.recognize import refuse_samples
 from alice_bob.recordings.stored.nested import Variables
 
 # The tools that write these fields beside a packet's CSI put its transmit axis before its receive axis.
@@ -185,6 +186,8 @@ def from_block(
     share = shapes.side_columns(
         reading, block.shape[1], picked, block.ndim > 2 or (tones is not None and tones.size == 2)
     )
+    if reading.sides_guessed:  # the two columns may rather be I and Q
+        refuse_samples(reading, block)
     shapes.check_width(reading, [picked[: block.shape[1]][share]], len(block) if block.ndim == 2 else None)
     if not options.channel_column:  # an array of frequencies may as well have an entry for each tone
         channels = [array for array in channels if array.size == len(block) != block.shape[1]]
