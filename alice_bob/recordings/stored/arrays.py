@@ -51,23 +51,30 @@ def from_variables(reading: Reading, variables: Variables) -> Recording:
         channels = _named_channels(variables, own, block.shape)
     if any(array.dtype.kind not in "iufSU" for array in channels.values()):
         raise reading.error("--channel-column takes an array of real numbers or text")
-    roles = {"values": name, "the sequence numbers": seq, "the times": time, "the tones": tones}
-    said = ", ".join(f"{names.listed([key])} as {role}" for role, key in roles.items() if key)
-    ignored = {key for key in variables if side is None or key in own} - set(roles.values())
-    reading.columns = f"Read array {said}; ignored {len(ignored):,} of {len(variables):,}."
     numbers = variables[seq]() if seq else None
     time_s = _seconds(variables[time](), time) if time else None
     if block.dtype != object:
         indices = variables[tones]() if tones else None
-        return from_block(reading, block, numbers, time_s, indices, list(channels.values()))
-    packets = _packets(reading, block, any(_field(key) in TRANSMIT_FIRST for key in variables))
-    seqs, times = vector(reading, "seq", numbers, len(block)), vector(reading, "time", time_s, len(block))
-    times, reading.time_modulus_s = times * seconds_per_tick(times), MICROSECOND_WRAP_S
-    ids = series.labels_of(reading, list(channels.values()), len(block))
-    records = [
-        each._replace(seq=seqs[each.row], time_s=times[each.row], series=ids[each.row]) for each in packets
-    ]
-    return next(assemble_records(reading, [records]))
+        recording = from_block(reading, block, numbers, time_s, indices, list(channels.values()))
+    else:
+        packets = _packets(reading, block, any(_field(key) in TRANSMIT_FIRST for key in variables))
+        seqs, times = vector(reading, "seq", numbers, len(block)), vector(reading, "time", time_s, len(block))
+        times, reading.time_modulus_s = times * seconds_per_tick(times), MICROSECOND_WRAP_S
+        ids = series.labels_of(reading, list(channels.values()), len(block))
+        records = [
+            each._replace(seq=seqs[each.row], time_s=times[each.row], series=ids[each.row])
+            for each in packets
+        ]
+        recording = next(assemble_records(reading, [records]))
+    roles = [(name, "values"), (seq, "the sequence numbers"), (time, "the times"), (tones, "the tones")]
+    if recording.series is not None:
+        roles += [(key, "the channels or antennas") for key in channels]
+    said = ", ".join(f"{names.listed([key])} as {role}" for key, role in roles if key)
+    ignored = {key for key in variables if side is None or key in own} - {key for key, _ in roles}
+    recording.columns = (
+        f"Read array {said}; ignored {len(ignored):,} of {len(variables):,}. {recording.columns}".rstrip()
+    )
+    return recording
 
 
 def _named_channels(variables: Variables, keys: list[str], shape: tuple[int, ...]) -> dict[str, Array]:
@@ -172,7 +179,7 @@ def from_block(
     if options.columns:
         picked = names.pick_columns(reading, options.columns, [""] * block.shape[1])
         ignored = f"ignored {block.shape[1] - len(picked):,} of {block.shape[1]:,}"
-        reading.columns = f"{reading.columns} Read columns {names.spans(picked, most=4)}; {ignored}.".lstrip()
+        reading.columns = f"Read columns {names.spans(picked, most=4)}; {ignored}."
         tones = tones.ravel()[picked] if tones is not None and tones.size == block.shape[1] else tones
         block = block[:, picked]
     if shapes.pairs_wanted(reading, block.shape[1], block.dtype.kind == "c"):

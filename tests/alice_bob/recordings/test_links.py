@@ -38,6 +38,17 @@ def test_taps_are_noted_and_the_flag_transforms_them(read, write):
         read(saved(np.save, abs(taps)), domain="taps")
 
 
+def test_the_advice_for_a_line_for_each_tap_reads_it(read, write):
+    taps = write.csi(3, 64)
+    with pytest.raises(
+        InputError, match="each sounding on one line, as complex values, and pass --domain taps"
+    ):
+        read("".join("taps\n" + table(row.view(float).reshape(-1, 2)) for row in taps), side=0)
+    assert_allclose(
+        np.fft.ifft(np.fft.ifftshift(read(table(taps), domain="taps").csi, 1), norm="ortho"), taps
+    )
+
+
 @pytest.mark.long
 @pytest.mark.statistical
 def test_taps_that_jitter_give_key(read, write):

@@ -1,5 +1,6 @@
 """Radio samples as people save them: under any name, at any rate, with a radio's faults."""
 
+import bz2
 import gzip
 import json
 import re
@@ -102,6 +103,18 @@ def test_the_advice_for_samples_whose_packets_come_late_reads_them(read, tmp_pat
     assert match(read_recording(tmp_path / "x.sc16"), CHANNELS) > CLOSE
     with pytest.raises(InputError, match="radio samples of packets"):
         from_array(np.frombuffer(data, "<i2"))
+
+
+def test_the_advice_for_bare_floats_and_for_other_compression_reads_them(read):
+    data = CHANNELS.astype(np.complex64).tobytes()
+    with pytest.raises(InputError, match=r"'complex64'\).reshape\(-1, TONES\)` as \.npy"):
+        read(data)
+    assert_allclose(
+        read(saved(np.save, np.frombuffer(data, "complex64").reshape(-1, 52))).csi, CHANNELS, 1e-6
+    )
+    with pytest.raises(InputError, match="unpack it first"):
+        read(packed := bz2.compress(PARTS.tobytes()))
+    assert match(read(bz2.decompress(packed)), CHANNELS) > CLOSE
 
 
 def test_the_advice_for_a_bare_series_reads_it(read):

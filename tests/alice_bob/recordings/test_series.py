@@ -91,6 +91,7 @@ def test_an_array_names_the_series_unless_it_names_the_tones(read, write, kind):
 
     csi = write.csi(40, 30)
     assert np.array_equal(read(saved(csi=csi, channel=HOPS)).series, HOPS)
+    assert "channel as the channels or antennas; ignored 0" in read(saved(csi=csi, channel=HOPS)).columns
     assert np.array_equal(read(saved(gains=csi, frequency=HOPS * 1.0)).series, HOPS)
     assert np.array_equal(read(saved(csi=csi, slot=HOPS), channel_column="slot").series, HOPS)
     assert read(saved(csi=csi, frequency=np.arange(30.0))).series is None
