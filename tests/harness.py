@@ -247,6 +247,7 @@ def wire_bits(message):
     fields = message.model_dump()
     strings = sum(fields[name]["length"] for name in ("notes", "request", "syndrome") if name in fields)
     tag = fields["tag"] if message.name() in ("amplify", "confirm") else b""
+    strings += 8 * bool(fields.get("diversity"))
     return strings + 8 * len(tag) + (message.name() in ("offer", "request", "decoded"))
 
 

@@ -11,6 +11,7 @@ from proto.features.normalization import MEANINGS
 if TYPE_CHECKING:  # they load SciPy and Numba, which `demo` does not need in its own process
     from proto.secrecy.ledger import Ledger
     from proto.session.events import BlockDone, Calibrated
+    from proto.wire.messages import EntropyMethod
 
 LINES = {
     "entropy": "entropy of Alice's symbols",
@@ -60,6 +61,8 @@ def block_record(block: BlockDone) -> dict[str, Any]:
         "round_trips": block.round_trips,
         "failed": block.failed,
         "reason": block.reason,
+        "entropy_method": block.entropy_method,
+        "diversity": block.diversity,
         "alpha": ledger.alpha if ledger else None,
         "ledger": ledger_lines(ledger, block.key_bits) if ledger else None,
     }
@@ -104,8 +107,11 @@ class Totals:
     disclosed_bits: int = 0
     round_trips: int = 0
     ledger: Counter[str] = field(default_factory=Counter)
+    entropy_method: EntropyMethod = "estimate"  # "worst-case" only if blocks gave key, and all of those were
 
     def add(self, block: BlockDone) -> None:
+        if block.key_bits and (not self.key_bits or block.entropy_method == "estimate"):
+            self.entropy_method = block.entropy_method
         self.key_bits += block.key_bits
         self.blocks_failed += block.failed
         if block.ledger is None:

@@ -48,6 +48,7 @@ class Plan:
     ledger: Ledger
     expected_bits: float  # of key, if Bob's soundings are as good as they were in the calibration
     offered: Offered
+    worst_case: bool = False  # the block's entropy is a worst-case bound, not an estimate
 
     @property
     def symbols(self) -> Ints:

@@ -66,5 +66,6 @@ def amplify(symbol_bits: Bits, terms: Terms, transcript: bytes) -> Amplified:
         terms.rotate,
         len(terms.after),
     )
-    context = hashlib.sha256(transcript + fixed + terms.after + terms.seed.data).digest()
+    method = b"\1" if terms.worst_case else b""  # absent by default, as it is before wire version 4
+    context = hashlib.sha256(transcript + fixed + terms.after + terms.seed.data + method).digest()
     return Amplified(output[: terms.key_bits // 8], output[terms.key_bits // 8 :], context)

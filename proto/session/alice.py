@@ -11,7 +11,7 @@ from proto.session.run import Side
 from proto.wire import frames as wire
 from proto.wire import messages as m
 from proto.wire.frames import Dropped, Frame
-from proto.wire.negotiation import negotiate
+from proto.wire.negotiation import negotiate, offers_version_4
 
 GREETING_S = 0.5  # between greetings, while there is no run
 FAREWELL_S = 3.0  # Alice stops repeating `finish`
@@ -111,7 +111,7 @@ class Alice(Party):
             return self._finish(self._run.ending.reason)
         if side.queue.on_demand:
             side.queue.take(len(side.queue))  # a new Bob has not heard these
-        agreement = negotiate(nonce, welcome.nonce)
+        agreement = negotiate(nonce, welcome.nonce, offers_version_4(frame.version))
         self._keyer = Keyer(
             side.settings,
             side.queue,

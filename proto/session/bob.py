@@ -14,7 +14,7 @@ from proto.wire import frames as wire
 from proto.wire import messages as m
 from proto.wire.fragments import LEAST_FRAME_BYTES
 from proto.wire.frames import Dropped, Frame
-from proto.wire.negotiation import negotiate
+from proto.wire.negotiation import negotiate, welcome_version
 
 LINGER_S = 1.0  # Bob stays to repeat his last answer
 REPLY_GAP_S = 0.1  # least time between answers that a stranger can provoke
@@ -84,7 +84,8 @@ class Bob(Party):
                     settings=side.settings,
                     auth_ids=self._auth_ids(),
                     run=run,
-                )
+                ),
+                welcome_version(hello.nonce),
             )
         if not suitable:
             raise Dropped("mismatched" if authentic else "unauthentic")
@@ -99,7 +100,7 @@ class Bob(Party):
             for each in self._chains()
             if frame.authentic(run_key(each.auth(side.psk), *nonces), side.link)
         )
-        chain, agreement = next(signers, None), negotiate(*nonces)
+        chain, agreement = next(signers, None), negotiate(*nonces, peer_speaks_4=frame.version >= 4)
         if chain is None or side.settings.differences(start.settings) or agreement.refused:
             raise Dropped("unauthentic" if chain is None else "mismatched")
         run = BobRun(side, frame.run, agreement, chain)

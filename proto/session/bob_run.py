@@ -274,6 +274,8 @@ class BobRun(Run):
         )
         if terms.origin != follower.pairing.origin or (terms.after and not same_kind):
             raise PeerError("the key's terms do not match Bob's store or source")
+        if self.offer is None or terms.worst_case != self.offer.worst_case:
+            raise PeerError("the key's terms and the block's offer name different entropy methods")
         amplified = amplify(opened.block.quantizer.to_bits(self._symbols), terms, self.transcript.digest())
         if not amplified.confirms("alice", message.tag):
             return self._drop("Alice's confirmation tag is wrong")

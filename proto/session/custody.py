@@ -42,6 +42,7 @@ class Chain(Record):
     unrefreshed: int = 0
     hybrid: bool = False  # the batch's keys are masked; `leftover` is radio bits, masked only once it is cut
     secret_pilots: bool = False  # all of the batch's bits come from soundings with secret pilots
+    worst_case: bool = False  # all of `leftover` comes from blocks whose entropy was a worst-case bound
 
     def auth(self, psk: bytes | None) -> bytes:
         """The key that runs are authenticated with. A new pre-shared key starts afresh."""
@@ -76,6 +77,7 @@ class StoredKey(Record):
     key_id: str
     key: Secret
     owner: Role  # the side that may hand it out first
+    worst_case: bool = False  # all of its bits come from blocks whose entropy was a worst-case bound
 
 
 class Batch(Record):
@@ -135,21 +137,24 @@ def cut(
     secret_pilots: bool = False,
 ) -> Batch:
     """Join the block's bits to those left over, and cut them into keys, which `masker` makes hybrid."""
-    stream = (chain.leftover if terms.after else b"") + amplified.material
+    carried = chain.leftover if terms.after else b""
+    stream = carried + amplified.material
     whole = len(stream) // KEY_BYTES
+    # One label for each piece, and a last for the new leftover. Only the first can hold carried bytes.
+    worst_case = [terms.worst_case and (chain.worst_case or not carried)] + [terms.worst_case] * whole
     pieces = []
     for index in range(whole):
         key_id = _as_uuid(hashlib.sha256(amplified.batch_id + index.to_bytes(4, "big")).digest())
         bits = stream[index * KEY_BYTES : (index + 1) * KEY_BYTES]
-        pieces.append((key_id, bits if masker is None else masker.mask(bits, key_id)))
+        pieces.append((key_id, bits if masker is None else masker.mask(bits, key_id), worst_case[index]))
     auth_key, auth_root, unrefreshed = chain.auth_key, chain.auth_root, chain.unrefreshed
     if terms.refresh and psk is not None and pieces:
         auth_key = _wrap(derive(chain.auth(psk) + pieces.pop(0)[1], "renewal"), psk)
         auth_root, unrefreshed = derive(psk, "root"), 0
     keys, lead = [], terms.lead
-    for position, (key_id, key) in enumerate(pieces):
+    for position, (key_id, key, label) in enumerate(pieces):
         owner: Role = "alice" if lead <= 0 else "bob"
-        keys.append(StoredKey(key_id=_written(key_id), key=key, owner=owner))
+        keys.append(StoredKey(key_id=_written(key_id), key=key, owner=owner, worst_case=label))
         if position or not terms.rotate:
             lead += 1 if owner == "alice" else -1
     following = Chain(
@@ -162,6 +167,7 @@ def cut(
         unrefreshed=unrefreshed + len(keys),
         hybrid=masker is not None,
         secret_pilots=secret_pilots and (chain.secret_pilots or not terms.after),
+        worst_case=worst_case[-1],
     )
     rotating = keys.pop(0) if terms.rotate and keys else None
     return Batch(keys=keys, rotating=rotating, chain=following)

@@ -11,6 +11,7 @@ from proto.keying.views import Offered as Offered
 from proto.secrecy.ledger import Ledger
 from proto.session.custody import Batch, Memory
 from proto.session.states import State
+from proto.wire.messages import DIVERSITY_UNITS, EntropyMethod, Offer
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Exchanged:
 
 @dataclass(frozen=True)
 class BlockDone:
-    """`ledger` is None for a block that was dropped before anything was said of it."""
+    """`ledger` and `offer` are None for a block that was dropped before it was offered."""
 
     soundings: int
     ledger: Ledger | None
@@ -62,6 +63,16 @@ class BlockDone:
     material: bytes = field(default=b"", repr=False)
     reason: str = ""  # why there is no key
     failed: bool = False
+    offer: Offer | None = field(default=None, repr=False)
+
+    @property
+    def entropy_method(self) -> EntropyMethod:
+        return "worst-case" if self.offer and self.offer.worst_case else "estimate"
+
+    @property
+    def diversity(self) -> float | None:
+        """1/κ, the share of the block's values that are in effect independent. None if it was not measured."""
+        return self.offer.diversity / DIVERSITY_UNITS if self.offer and self.offer.diversity else None
 
     @property
     def key_bits(self) -> int:

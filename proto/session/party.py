@@ -216,9 +216,9 @@ class Party:
                 self._mismatch = problem, side.now
         return False
 
-    def _greet(self, greeting: m.Greeting) -> None:
-        side = self.side
-        side.outputs.append(Send(wire.seal(self._greeting_key, side.link, side.role, wire.encode(greeting))))
+    def _greet(self, greeting: m.Greeting, version: int = 1) -> None:
+        side, body = self.side, wire.encode(greeting)
+        side.outputs.append(Send(wire.seal(self._greeting_key, side.link, side.role, body, version=version)))
 
     def _enter(self, run: Run, chain: Chain, alice_nonce: bytes, bob_nonce: bytes) -> None:
         self._leave("a new run began")

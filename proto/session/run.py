@@ -127,6 +127,7 @@ class Run:
         self.state = State.HELLO
         self.transcript = Transcript(run)
         self.ledger: Ledger | None = None
+        self.offer: Offer | None = None  # of the open block
         self.shares = Shares()
         self.round_trips = 0
         self.pairing: Pairing | None = None
@@ -175,6 +176,8 @@ class Run:
             self.state = state
             self.side.outputs.append(Entered(state))
         self.transcript.add(message, body)
+        if isinstance(message, Offer):
+            self.offer = message
         if self.ledger is not None:
             self.ledger.charge(message)
         if sender == "alice" and state != State.CALIBRATE and message.name() not in _BETWEEN_BLOCKS:
@@ -211,6 +214,6 @@ class Run:
             self.side.stall.keyed()
         if (soundings := self.shares.close()) or self.ledger:
             self.side.outputs.append(
-                BlockDone(soundings, self.ledger, self.round_trips, material, reason, failed)
+                BlockDone(soundings, self.ledger, self.round_trips, material, reason, failed, self.offer)
             )
-        self.ledger, self.round_trips = None, 0
+        self.ledger, self.offer, self.round_trips = None, None, 0

@@ -16,14 +16,14 @@ from proto.errors import PeerError
 from proto.wire import budget
 from proto.wire.messages import TYPES, Message, Role
 
-VERSION = 3  # the newest. Claims and greetings are version 1 frames, which every peer can read
+VERSION = 4  # the newest. `claim` and `hello` are version 1 frames, which every peer can read
 MAX_FRAME_BYTES = 1_000_000  # under the 1 MiB and 2 MB that brokers commonly allow
 MAX_FRAME_BYTES_V2 = 120_000  # with its topic, under the 128 KB of hosted brokers
 MAX_UNTRUSTED_BYTES = 1024  # the most that is parsed before its HMAC has been checked
 NO_RUN = bytes(8)
 LINK_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 
-_LONGEST = {1: MAX_FRAME_BYTES, 2: MAX_FRAME_BYTES_V2, 3: MAX_FRAME_BYTES_V2}
+_LONGEST = {1: MAX_FRAME_BYTES} | dict.fromkeys(range(2, VERSION + 1), MAX_FRAME_BYTES_V2)
 _MAGIC = b"FK"
 _HEADER = struct.Struct(">2sB8sI")
 _MAC_BYTES = 32

@@ -1,4 +1,4 @@
-"""Every message of wire versions 1 to 3. docs/protocol.md describes them under the same names.
+"""Every message of wire versions 1 to 4. docs/protocol.md describes them under the same names.
 
 A field that has a default belongs to version 2, or to the version that `Since` names. It is left out while it has
 that value, so an older version is spoken by leaving it alone. A whole message names its version in `since_version`.
@@ -27,7 +27,9 @@ Hybrid = Literal["auto", "require", "off"]
 StampKind = Literal["seq", "time", "row"]
 Origin = Literal["simulated", "recorded", "live"]
 ORIGINS: tuple[Origin, ...] = ("simulated", "recorded", "live")  # from the least secret to the most
+EntropyMethod = Literal["worst-case", "estimate"]
 
+DIVERSITY_UNITS = 255
 MAX_TONES = 2048
 _PAIRS = MAX_ANTENNAS**2
 MAX_STAMP = 1 << 61
@@ -350,9 +352,13 @@ class Offer(FromAlice):
     alpha: Annotated[int, Field(gt=4096, le=8192)]  # in 1/4096ths
     part: Annotated[int, Field(ge=0, lt=MAX_PARTS)] = 0
     even: Annotated[bool, Since(3)] = False
+    worst_case: Annotated[bool, Since(4)] = False  # the entropy is a worst-case bound, not an estimate
+    diversity: Annotated[int, Field(ge=0, le=DIVERSITY_UNITS), Since(4)] = 0  # 1/κ in 255ths; 0: not measured
 
     def disclosed(self) -> dict[str, int]:
-        return {"notes": self.notes.length + 1}  # one more for offering the block rather than dropping it
+        diversity_bits = DIVERSITY_UNITS.bit_length() if self.diversity else 0
+        # One more bit pays for the choice to offer the block rather than drop it.
+        return {"notes": self.notes.length + diversity_bits + 1}
 
 
 class Progress(FromBob):
@@ -388,6 +394,7 @@ class Terms(Part):
     lead: Annotated[int, Field(gt=-(1 << 40), lt=1 << 40)]  # keys Alice may hand out, less Bob's
     refresh: bool  # the first 256 bits renew the authentication key
     rotate: bool  # the next 256 are the rotating key
+    worst_case: Annotated[bool, Since(4)] = False  # as in the block's offer
 
 
 class Amplify(FromAlice):

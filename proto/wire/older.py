@@ -57,6 +57,11 @@ def cannot_compare_stores(version: int) -> bool:
     return version < 3
 
 
+def lacks_entropy_method(version: int) -> bool:
+    """Before version 4 an offer has neither `worst_case` nor `diversity`, so every key is labelled an estimate."""
+    return version < 4
+
+
 def lacks_key_exchange(version: int) -> bool:
     return version < 2
 

@@ -176,8 +176,8 @@ def test_mismatched_peers_say_what_differs_and_disclose_nothing(make_world, bob,
 
 def test_another_wire_version_is_named(make_world):
     world = make_world()
-    world.meddle = lambda sender, frame: [frame[:2] + b"\x04" + frame[3:]]
-    assert world.run(lambda: "wire version 4" in world.bob.said, 5)
+    world.meddle = lambda sender, frame: [frame[:2] + b"\x05" + frame[3:]]
+    assert world.run(lambda: "wire version 5" in world.bob.said, 5)
 
 
 def test_the_authentication_key_is_renewed_and_the_old_one_stops_working(make_world):

@@ -131,9 +131,16 @@ def test_editing_the_marks_gives_no_run(make_world, key, mark, change):
 )
 def test_blocking_version_2_does_not_bring_version_1(make_world, meddle, keys):
     world = make_world()
-    world.meddle = lambda sender, frame: meddle(frame)
+    world.meddle = lambda sender, frame: [frame] if frame[3:11] == wire.NO_RUN else meddle(frame)
     assert world.run(lambda: world.bob.keys(), 40) == keys
     assert versions(world) == {wire.VERSION}
+
+
+def test_hiding_bobs_offer_of_version_4_gives_no_run(make_world):
+    world = make_world()
+    world.meddle = lambda sender, frame: [frame[:2] + b"\1" + frame[3:]]
+    world.run(lambda: False, 10)
+    assert {kind_of(*sent) for sent in world.sent} == {"hello", "welcome"}
 
 
 @pytest.mark.long
