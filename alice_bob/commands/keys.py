@@ -51,7 +51,11 @@ def run(args: argparse.Namespace) -> None:
             _list(key, args.json)
         else:
             text = base64.b64encode(key.key).decode()
-            labels = {"hybrid": key.hybrid, "secret_pilots": key.secret_pilots}
+            labels = {
+                "hybrid": key.hybrid,
+                "secret_pilots": key.secret_pilots,
+                "entropy_method": key.entropy_method,
+            }
             emit(args.json, {"key_id": key.key_id, "key": text, **labels}, f"{key.key_id} {text}")
 
 
@@ -92,10 +96,12 @@ def _list(key: Key, as_json: bool) -> None:
         "authenticated": key.authenticated,
         "hybrid": key.hybrid,
         "secret_pilots": key.secret_pilots,
+        "entropy_method": key.entropy_method,
         "owner": key.owner,
         "created": created,
     }
     trust = "authenticated" if key.authenticated else "unauthenticated"
     layers = "hybrid" if key.hybrid else "radio-only"
     layers += "  secret-pilots" if key.secret_pilots else ""
-    emit(as_json, record, f"{key.key_id}  {key.fingerprint}  {created}  {key.source}  {trust}  {layers}")
+    labels = f"{key.source}  {trust}  {layers}  {key.entropy_method}"
+    emit(as_json, record, f"{key.key_id}  {key.fingerprint}  {created}  {labels}")

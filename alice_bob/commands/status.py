@@ -37,6 +37,7 @@ def _status(directory: Path) -> dict[str, Any]:
         if running:
             with contextlib.suppress(OSError, ValueError):  # not written yet
                 live = json.loads((directory / STATUS_NAME).read_text())
+        worst_case = store.worst_case_count()
         return {
             **live,
             "link": store.link,
@@ -44,6 +45,8 @@ def _status(directory: Path) -> dict[str, Any]:
             "running": running,
             "keys": counts.held,
             "keys_hybrid": counts.hybrid,
+            "keys_worst_case": worst_case,
+            "entropy_method": "worst-case" if 0 < counts.held == worst_case else "estimate",
             "keys_made": counts.made,
             "keys_taken": counts.made - counts.held - counts.unmatched,
             "keys_unmatched": counts.unmatched,
@@ -61,6 +64,10 @@ def _text(record: dict[str, Any]) -> str:
         f"{record['role'].title()} on link {record['link']}: {'running' if record['running'] else 'not running'}",
         f"  {record['keys']:,} keys in store{sources}; {record['keys_made']:,} made, {record['keys_taken']:,} taken",
     ]
+    if record["entropy_method"] == "worst-case":
+        lines.append("  the entropy of all of them is a worst-case bound")
+    elif count := record["keys"] - record["keys_worst_case"]:
+        lines.append(f"  the entropy of {count:,} of them is an estimate, not a worst-case bound")
     if count := record["keys_unfetched"]:
         lines.append(f"  {count:,} of those in store have been taken on the peer's side")
     if count := record["keys_unmatched"]:

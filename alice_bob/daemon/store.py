@@ -28,13 +28,14 @@ from alice_bob.errors import FadekeyError, InputError
 
 if TYPE_CHECKING:  # the protocol brings NumPy and Numba, which `keys` and `status` do without
     from proto.session.custody import Batch, Memory
-    from proto.wire.messages import Origin, Role
+    from proto.wire.messages import EntropyMethod, Origin, Role
 
 FILE_NAME = "keys.sqlite"
 STATUS_NAME = "status.json"  # beside it, for `fadekey status`
 _LOCK_NAME = "daemon.lock"
 _BUSY_S = 20.0
 _MOST_EXPIRED = 5000  # keys in one transaction
+_METHODS: tuple[EntropyMethod, ...] = ("estimate", "worst-case")  # by the column `worst_case`
 
 WITHHELD = (
     "keys are withheld until the two stores have been compared, because a state directory seems to have been "
@@ -71,6 +72,7 @@ class Key:
         created: Seconds since the epoch, on this side's clock.
         hybrid: Whether it is masked by a post-quantum key exchange, and so does not rest on the radio alone.
         secret_pilots: Whether its soundings used pilots that only the two sides could know in time.
+        entropy_method: "worst-case" if all of its bits were sized by a worst-case bound, and otherwise "estimate".
     """
 
     key_id: str
@@ -81,6 +83,7 @@ class Key:
     created: float
     hybrid: bool = False
     secret_pilots: bool = False
+    entropy_method: EntropyMethod = "estimate"
 
     @property
     def fingerprint(self) -> str:
@@ -100,11 +103,21 @@ class Counts:
 
 
 def _select(db: sqlite3.Connection, source: str, *values: Any) -> list[Key]:
-    rows = db.execute(
-        f"SELECT key, {LABELS}, {tables.columns(db, 'hybrid', 'secret_pilots')} FROM {source}", values
-    )
+    later = tables.columns(db, "hybrid", "secret_pilots", "worst_case")
+    rows = db.execute(f"SELECT key, {LABELS}, {later} FROM {source}", values)
     return [
-        Key(row[1], row[0], row[2], row[3], bool(row[4]), row[5], bool(row[6]), bool(row[7])) for row in rows
+        Key(
+            key_id,
+            key,
+            owner,
+            origin,
+            bool(authenticated),
+            created,
+            bool(hybrid),
+            bool(pilots),
+            _METHODS[worst],
+        )
+        for key, key_id, owner, origin, authenticated, created, hybrid, pilots, worst in rows
     ]
 
 
@@ -222,14 +235,17 @@ class Store:
                 return
             chain, keys, rotating = committed.chain, committed.keys, committed.rotating
             labels = chain.origin, chain.authenticated, time.time(), chain.hybrid, chain.secret_pilots
-            insert = f"{LABELS}, hybrid, secret_pilots) VALUES (?, ?, ?, ?, ?, ?, ?, ?)"
-            rows = [(tables.fill_slot(db, key.key), key.key_id, key.owner, *labels) for key in keys]
+            insert = f"{LABELS}, hybrid, secret_pilots, worst_case) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
+            rows = [
+                (tables.fill_slot(db, key.key), key.key_id, key.owner, *labels, key.worst_case)
+                for key in keys
+            ]
             db.executemany(f"INSERT INTO keys (slot, {insert}", rows)
             if rotating is not None:
                 db.execute("DELETE FROM rotating")
                 db.execute(
                     f"INSERT INTO rotating (key, {insert}",
-                    (rotating.key, rotating.key_id, rotating.owner, *labels),
+                    (rotating.key, rotating.key_id, rotating.owner, *labels, rotating.worst_case),
                 )
             db.execute(
                 "UPDATE link SET made = made + ?, held = held + ?, own = own + ?, hybrid = hybrid + ?",
@@ -280,6 +296,15 @@ class Store:
         """How many of the keys held came from each kind of source."""
         with self.transaction() as db:
             return dict(db.execute("SELECT source, count(*) FROM keys GROUP BY source").fetchall())
+
+    def worst_case_count(self) -> int:
+        """How many of the keys held were sized by a worst-case bound."""
+        with self.transaction() as db:
+            return int(
+                db.execute(f"SELECT count(*) FROM keys WHERE {tables.columns(db, 'worst_case')}").fetchone()[
+                    0
+                ]
+            )
 
     def keys(self) -> list[Key]:
         """Every key not yet taken, oldest first."""

@@ -5,7 +5,7 @@ Only a daemon migrates, since an older daemon may still be using the store. Othe
 
 import sqlite3
 
-VERSION = 3
+VERSION = 4
 APPLICATION_ID = 0x464B4559  # "FKEY"
 LABELS = "key_id, owner, source, authenticated, created"
 
@@ -57,7 +57,14 @@ _VERSION_3 = (
         {_HYBRID}, {_PILOTS})""",
     "PRAGMA user_version = 3",
 )
-_SINCE = {"hybrid": 2, "secret_pilots": 3, "unmatched": 3, "withheld": 3, "listed": 3}
+_VERSION_4 = (
+    *(
+        f"ALTER TABLE {table} ADD COLUMN worst_case INTEGER NOT NULL DEFAULT 0"
+        for table in ("keys", "rotating", "unmatched")
+    ),
+    "PRAGMA user_version = 4",
+)
+_SINCE = {"hybrid": 2, "secret_pilots": 3, "unmatched": 3, "withheld": 3, "listed": 3, "worst_case": 4}
 _EMPTY_MEMORY = b"\xa0"  # a CBOR map with no field set
 
 
@@ -73,7 +80,7 @@ def create(db: sqlite3.Connection, link: str, role: str) -> None:
 
 def migrate(db: sqlite3.Connection) -> None:
     """Call it inside one transaction, so that a crash leaves one version or the other."""
-    for target, statements in ((2, _VERSION_2), (3, _VERSION_3)):
+    for target, statements in ((2, _VERSION_2), (3, _VERSION_3), (4, _VERSION_4)):
         if version(db) < target:
             for statement in statements:
                 db.execute(statement)
@@ -115,7 +122,7 @@ def erase(db: sqlite3.Connection, key_ids: list[str]) -> None:
 
 def set_aside(db: sqlite3.Connection, key_ids: list[str]) -> None:
     """The keys' bytes stay in their slots."""
-    names = f"position, slot, {LABELS}, hybrid, secret_pilots"
+    names = f"position, slot, {LABELS}, hybrid, secret_pilots, worst_case"
     move = f"INSERT INTO unmatched ({names}) SELECT {names} FROM keys WHERE key_id = ?"
     db.executemany(move, [(key_id,) for key_id in key_ids])
     db.execute("UPDATE link SET unmatched = unmatched + ?", (len(key_ids),))

@@ -102,7 +102,7 @@ def test_a_second_daemon_and_another_role_or_link_are_refused(store):
 
 
 def test_a_later_version_and_other_files_are_refused_untouched(store, tmp_path):
-    store._db.execute("PRAGMA user_version = 4")
+    store._db.execute("PRAGMA user_version = 5")
     with pytest.raises(InputError, match="later version"):
         Store(store.directory)
     (tmp_path / FILE_NAME).write_text("notes " * 50)
@@ -218,7 +218,7 @@ def test_only_its_own_daemon_migrates_a_store_of_version_1(old):
     with Store(old) as reader:
         assert check_whole(reader) == 1
         with Store.for_daemon(old, "lab", "bob") as store:
-            assert check_whole(store) == check_whole(reader) == 3
+            assert check_whole(store) == check_whole(reader) == 4
             store.save(Memory(), store.memory().pending)
         assert [(key.key, key.hybrid) for key in reader.take(3)] == [
             (b"A", False),
@@ -231,19 +231,28 @@ def test_keys_are_taken_from_a_store_of_version_1(old, capsys):
     with Store(old) as store:
         assert keys(capsys, store, "take") == (
             0,
-            [{"key_id": "a", "key": "QQ==", "hybrid": False, "secret_pilots": False}],
+            [
+                {
+                    "key_id": "a",
+                    "key": "QQ==",
+                    "hybrid": False,
+                    "secret_pilots": False,
+                    "entropy_method": "estimate",
+                }
+            ],
         )
         assert [key.key for key in store.take_ids(["b"])] == [b"B"]
         assert (store.counts().held, store._db.execute("PRAGMA user_version").fetchone()) == (0, (1,))
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_kill_at_any_write_of_the_migration_loses_nothing(old, tmp_path, monkeypatch, version):
     need("strace")
-    if version == 2:
+    if version > 1:
         with monkeypatch.context() as patch:
-            patch.setattr(store_format, "_VERSION_3", ())
+            for later in range(version + 1, store_format.VERSION + 1):
+                patch.setattr(store_format, f"_VERSION_{later}", ())
             Store.for_daemon(old, "lab", "bob").close()
     script = "import sys, alice_bob.daemon.store as s; s.Store.for_daemon(s.Path(sys.argv[1]), 'lab', 'bob')"
     versions = []
@@ -255,10 +264,10 @@ def test_a_kill_at_any_write_of_the_migration_loses_nothing(old, tmp_path, monke
             with Store(folder) as store:
                 versions.append((status, check_whole(store)))
             with Store.for_daemon(folder, "lab", "bob") as store:
-                assert check_whole(store) == 3
+                assert check_whole(store) == 4
             if status != -signal.SIGKILL:
                 break
-    assert set(versions) == {(-signal.SIGKILL, version), (-signal.SIGKILL, 3), (0, 3)}
+    assert set(versions) == {(-signal.SIGKILL, version), (-signal.SIGKILL, 4), (0, 4)}
 
 
 def test_discard_erases_one_kind_of_key_and_no_other(store, capsys):
