@@ -231,7 +231,7 @@ class Link:
         self._drops.update(party.drops)
         party.drops.clear()
         wanted, missing = (party.wanted, party.missing) if isinstance(party, Alice) else (0, 0)
-        self._source.taken(wanted)
+        self._source.taken(wanted if self._connection.connected.is_set() else 0)
         self._worth_waking = min(missing or MIN_BLOCK, MIN_BLOCK)
         for output in outputs:
             if isinstance(output, Send):

@@ -35,8 +35,8 @@ class Alice(Party):
 
     @property
     def wanted(self) -> int:
-        """How many soundings she would like to have queued."""
-        return 0 if self._run is None else self._run.steps.wanted
+        """How many soundings she would like to have queued. None while Bob is away, so that her radio is silent."""
+        return self._run.steps.wanted if self._run is not None and self.peer_present else 0
 
     @property
     def missing(self) -> int:

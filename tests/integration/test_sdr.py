@@ -3,6 +3,8 @@
 import asyncio
 import os
 import subprocess
+import sys
+import time
 import urllib.request
 from pathlib import Path
 
@@ -36,24 +38,46 @@ def device(modules, tmp_path, monkeypatch):
     return lambda side: f"driver=fadekey_test,air={tmp_path},side={side}"
 
 
-@pytest.mark.long
-def test_hybrid_keys_go_on_after_late_bursts_overflows_clipping_and_restarts(lab, device):
-    lab.mosquitto()
-
-    def start(role):
+@pytest.fixture
+def start(lab, device):
+    def daemon(role):
         radio = ["--sdr", device(int(role == "bob")), "--carrier-mhz", 2437, "--sample-rate", "4e6"]
-        where = [
-            "--broker",
-            lab.url,
-            "--link",
-            "lab",
-            "--state-dir",
-            lab.folder / role,
-            "--psk-file",
-            lab.psk,
-        ]
+        where = ["--broker", lab.url, "--link", "lab", "--state-dir", lab.folder / role]
         keying = ["--hybrid", "require", "--watch", 0, "--block", 60, "--metrics-listen", "127.0.0.1:0"]
-        return lab.start(role, *radio, "--tx-gain-db", 10, *where, *keying)
+        return lab.start(role, *radio, "--tx-gain-db", 10, *where, "--psk-file", lab.psk, *keying)
+
+    return daemon
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("gone", ["bob", "broker"])
+def test_alice_falls_silent_without_bob_or_the_broker_and_resumes(lab, start, gone):
+    def bursts():
+        """Alice's, as the driver counts them."""
+        with (lab.folder / "air").open("rb") as air:
+            return int.from_bytes(air.read(4), sys.byteorder)
+
+    def silent():
+        before = bursts()
+        time.sleep(3)
+        return bursts() == before
+
+    def keyed():
+        return sum(block["key_bits"] > 0 for block in alice.named("block"))
+
+    starts = {"broker": lab.mosquitto, "bob": lambda: start("bob")}
+    running, alice = {name: begin() for name, begin in starts.items()}, start("alice")
+    until(keyed, lambda: alice.errors)
+    running[gone].kill()
+    until(silent, "Alice's radio to fall silent", 40)
+    before = keyed()
+    starts[gone]()
+    until(lambda: keyed() >= before + 2, lambda: alice.errors)
+
+
+@pytest.mark.long
+def test_hybrid_keys_go_on_after_late_bursts_overflows_clipping_and_restarts(lab, start):
+    lab.mosquitto()
 
     def count(daemon, name):
         with urllib.request.urlopen(f"http://{daemon.ready()['metrics_listen']}/metrics") as page:
