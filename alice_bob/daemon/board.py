@@ -3,11 +3,13 @@
 import itertools
 import logging
 import threading
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import BinaryIO, cast
 
 from alice_bob.common.output import printable
+from alice_bob.daemon.board_starter import Starter
 from alice_bob.daemon.serial_port import QUIET_S, Port, PortError, PortOptions
 from alice_bob.daemon.sources import Source, from_thread
 from alice_bob.errors import InputError
@@ -45,9 +47,11 @@ class BoardSource(Source):
 
     def _parts(self) -> Iterator[tuple[Measured, bool]]:
         """In a thread: the soundings, and whether they begin a new stretch, whose pairing is unknown."""
+        # It outlives each opening, because a board with a USB port of its own drops that port when it is reset.
+        starter = Starter(self._port.lines, self._port.pause_s, time.monotonic())
         while not self._stop.is_set():
             try:
-                with Port(self._port, self._stop, self._quiet) as port:
+                with Port(self._port, starter, self._stop, self._quiet) as port:
                     self.connected = True
                     while not port.ended:
                         yield from self._stretches(port)

@@ -12,6 +12,7 @@ SETTLE_S = 1.0  # from opening the port, which may reset the board, or from a bo
 SILENCE_S = 4.0  # without a sounding, before the lines are sent again
 _MOST_SILENCE_S = 60.0
 _SILENT_INTERVALS = 4  # of a board that sounds so slowly that they are longer than `SILENCE_S`
+_RESET_S = 4.0  # a reboot this soon after a line may have been caused by it
 
 
 class Starter:
@@ -25,7 +26,25 @@ class Starter:
         self._patience_s = SILENCE_S
         self._sounded_at = math.inf
         self._sent = False  # whether anything was, since the last sounding
-        self._interrupted = False
+        self._sent_at = -math.inf
+        self._repeated = (
+            False  # the lines have been started over once already, for a reboot that followed one
+        )
+
+    def rebooted(self, now: float) -> None:
+        """The board has booted, or its port has opened.
+
+        Lines sent before a boot are lost, so they start over. If a boot follows a line again, that line is what
+        resets the board, and starting over would reset it for ever.
+        """
+        if len(self._waiting) < len(self._lines):  # otherwise nothing has been sent since the last boot
+            follows_line = now - self._sent_at < _RESET_S
+            if not (follows_line and self._repeated):
+                self._waiting = deque(self._lines)
+            if follows_line:
+                self._sent_at = now  # one reset may show several times: as a port, a message and a counter
+            self._repeated = follows_line
+        self._due_at = now + (SETTLE_S if self._waiting else self._patience_s)
 
     def booted(self, data: bytes, now: float) -> bool:
         """Whether `data`, the next bytes from the port, show a boot."""
@@ -33,12 +52,7 @@ class Starter:
         boots = any(mark.end() > len(self._tail) for mark in _BOOT.finditer(seen))
         self._tail = seen[-_LONGEST_BOOT_MARK:]
         if boots:
-            part_sent = 0 < len(self._waiting) < len(self._lines)
-            # Lines sent before a boot are lost. But if it happens twice, one of them is what resets the board.
-            if not (part_sent and self._interrupted):
-                self._waiting = deque(self._lines)
-            self._interrupted |= part_sent
-            self._due_at = now + SETTLE_S
+            self.rebooted(now)
         return boots
 
     def sounded(self, restarted: bool, now: float) -> None:
@@ -46,21 +60,23 @@ class Starter:
         if self._waiting:
             return
         if restarted and not self._sent:  # it came back by itself, but with its default settings
-            self._waiting, self._due_at = deque(self._lines), now
-            return
+            self.rebooted(now)
+            if self._waiting:
+                self._due_at = now  # it already prints, so its console listens
+                return
         interval_s = 0.0 if self._sent else now - self._sounded_at
         self._patience_s = min(max(SILENCE_S, _SILENT_INTERVALS * interval_s), _MOST_SILENCE_S)
         self._sounded_at, self._due_at = now, now + self._patience_s
-        self._sent = self._interrupted = False
+        self._sent = False
 
     def due(self, now: float) -> str | None:
         """The line to send now, if any."""
         if now < self._due_at or not self._lines:
             return None
         if not self._waiting:
-            self._waiting, self._interrupted = deque(self._lines), False
+            self._waiting, self._repeated = deque(self._lines), False
             # A board that is slow to start must not be kept from it for ever.
             self._patience_s = min(2 * self._patience_s, _MOST_SILENCE_S)
-        line, self._sent = self._waiting.popleft(), True
+        line, self._sent, self._sent_at = self._waiting.popleft(), True, now
         self._due_at = now + (self._pause_s if self._waiting else self._patience_s)
         return line

@@ -70,7 +70,9 @@ class Port(io.RawIOBase):
     sounding, if that is `QUIET_S` ago.
     """
 
-    def __init__(self, options: PortOptions, stop: threading.Event, on_quiet: Callable[[int], None]) -> None:
+    def __init__(
+        self, options: PortOptions, starter: Starter, stop: threading.Event, on_quiet: Callable[[int], None]
+    ) -> None:
         self.name, self.ended, self._stop, self._on_quiet = options.device, False, stop, on_quiet
         self._port = serial.Serial(timeout=_GATHER_S, write_timeout=_WRITE_S, exclusive=True)
         # Set before the port opens, or pyserial would first raise both lines.
@@ -81,7 +83,8 @@ class Port(io.RawIOBase):
             self._port.open()
         except Exception as error:  # pyserial lets each system's own errors through
             raise PortError(error) from None
-        self._starter = Starter(options.lines, options.pause_s, time.monotonic())
+        self._starter = starter
+        starter.rebooted(time.monotonic())
         self.booted = False  # whether a boot message has been parsed since the last sounding
         self._booting = False  # whether the bytes being parsed hold one
         self._expect_more()

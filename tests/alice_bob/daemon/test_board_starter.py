@@ -57,6 +57,11 @@ def test_a_boot_between_the_lines_starts_them_over_unless_one_of_them_causes_it(
     assert [line for _, line in sent(6, lines=("r", "s"), resets="r")] == ["r", "r", "s"]
 
 
+def test_a_last_line_that_resets_the_board_is_sent_twice_and_again_after_a_real_reboot():
+    out = sent(60, {30: ESP32}, sounds=lambda now: True, lines=("s", "r"), resets="r")
+    assert [line for now, line in out if now < 30] == [line for now, line in out if now > 30] == list("srsr")
+
+
 @pytest.mark.parametrize("options", [{"pause_s": -1}, {"pause_s": float("nan")}, {"lines": ("x" * 1025,)}])
 def test_limits(options):
     with pytest.raises(InputError, match="--serial-"):
