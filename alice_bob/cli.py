@@ -9,17 +9,18 @@ import sys
 from collections.abc import Sequence
 
 from alice_bob.commands.parser import Parser
-from alice_bob.common.output import printable
-from alice_bob.errors import FadekeyError
+from alice_bob.common.output import printable, timestamped
+from alice_bob.errors import FadekeyError, InputError
 
 COMMANDS = {
     "demo": "make keys between five local processes, and show every step",
+    "init": "write a new link's pre-shared key, and a config file for each side",
     "alice": "run Alice's daemon",
     "bob": "run Bob's daemon",
     "eve": "log a link's traffic, count what it discloses, and attack it",
     "broker": "run the embedded MQTT broker",
     "radio": "run the simulated air",
-    "keys": "list, export or take stored keys",
+    "keys": "list, export, take or discard stored keys",
     "status": "show what a daemon's state directory holds",
     "certs": "make trial certificates for key delivery",
     "simulate": "write simulated soundings to files",
@@ -31,6 +32,17 @@ COMMANDS = {
     "capacity": "compute a channel's secret-key capacity",
     "figures": "draw the paper's plots",
 }
+_SERVICES = ("alice", "bob", "eve", "broker", "radio")  # they run for long, so their log lines carry the time
+
+
+class _LogFormat(logging.Formatter):
+    timed = False
+
+    def line(self, text: str) -> str:
+        return timestamped(f"fadekey: {text}", sys.stderr) if self.timed else f"fadekey: {text}"
+
+    def format(self, record: logging.LogRecord) -> str:
+        return self.line(super().format(record))
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
@@ -69,10 +81,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     # The matrices are small: BLAS threads only spin on them, and take the core the peer needs.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
-    logging.basicConfig(format="fadekey: %(message)s", level=logging.WARNING)
+    handler, log_format = logging.StreamHandler(), _LogFormat()
+    handler.setFormatter(log_format)
+    logging.basicConfig(handlers=[handler], level=logging.WARNING)
     logging.getLogger("alice_bob").setLevel(logging.INFO)
     try:
         args = _start() if argv is None else parse(argv)
+        log_format.timed = args.command in _SERVICES
         if args.version:
             from importlib.metadata import version
 
@@ -80,14 +95,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         else:
             args.run(args)
     except FadekeyError as error:
-        print(f"fadekey: {printable(str(error))}", file=sys.stderr)
+        log_format.timed &= not isinstance(
+            error, InputError
+        )  # that answers the command line, and is no event
+        print(log_format.line(printable(str(error))), file=sys.stderr)
         return error.exit_status
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except OSError as error:
         subject = f"{error.filename}: " if error.filename else ""
-        print(printable(f"fadekey: {subject}{error.strerror or error}."), file=sys.stderr)
+        print(log_format.line(printable(f"{subject}{error.strerror or error}.")), file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("fadekey: interrupted.", file=sys.stderr)

@@ -1,15 +1,18 @@
 """Both parties and their real stores on a simulated network and clock, with faults on demand."""
 
+import copy
 import heapq
 import itertools
 import os
 import random
+import shutil
 from contextlib import closing
 from unittest import mock
 
 import numpy as np
 
 from alice_bob.daemon.store import FILE_NAME, Store
+from alice_bob.daemon.store_seal import SEAL_NAME, Seal
 from alice_bob.daemon.store_shelf import StoreShelf
 from alice_bob.keying import reference_channel
 from proto.eve.wiretap import Wiretap
@@ -17,6 +20,7 @@ from proto.session.alice import Alice
 from proto.session.alice_run import EXCHANGE_S
 from proto.session.bob import Bob
 from proto.session.events import BlockDone, Calibrated, Finished, Notice, Offered, Save, Send, Spend
+from proto.session.role_guard import OBJECTION_S, Claimant, ranked_nonce
 from proto.session.run import Side
 from proto.settings import Settings
 from proto.soundings.queue import Measured, Queue
@@ -76,12 +80,18 @@ class Node:
     def backup(self):
         return (self.store.directory / FILE_NAME).read_bytes()
 
-    def replace_store(self, backup=b"", rewind=False):
-        """Lose the store, or restore it. The source goes on as a live one would, unless it is to `rewind`."""
+    def replace_store(self, backup=b"", rewind=False, sealed=True):
+        """Lose the store, or restore it. The source goes on as a live one would, unless it is to `rewind`.
+
+        A snapshot of the whole disk comes back `sealed`, so that only the peer can notice. A copied file does not.
+        """
         directory, used = self.store.directory, self.store.cursor("rows")
         self.store.close()
         (directory / f"{FILE_NAME}-journal").unlink()
         (directory / FILE_NAME).write_bytes(backup)
+        (directory / SEAL_NAME).unlink()
+        if sealed:
+            Seal(directory).create()
         self._open(directory)
         if not rewind:
             self.store.spend("rows", used)
@@ -169,9 +179,9 @@ class World:
 
     def send(self, sender, frame):
         self.sent.append((sender, frame))
-        for copy in self.meddle(sender, frame) * (1 + (self.rng.random() < self.doubling)):
+        for each in self.meddle(sender, frame) * (1 + (self.rng.random() < self.doubling)):
             if self.rng.random() >= self.loss:
-                self.inject(sender, copy, self.delay_s * self.rng.random() ** 4)
+                self.inject(sender, each, self.delay_s * self.rng.random() ** 4)
 
     def inject(self, sender, frame, delay_s=0.0):
         heapq.heappush(self._flying, (self.now + delay_s, next(self._order), PEER[sender], frame))
@@ -268,7 +278,8 @@ def stormy_schedule(folder, seed, case):
     """25% loss, duplication, reordering and crashes between any two effects; then calm. Returns keys made.
 
     Crashes fall on key exchanges too, which half the seeds repeat within blocks, and on the first
-    renewal of the authentication key. Two seeds in five go on to lose or restore a store.
+    renewal of the authentication key. Four seeds in five go on to lose or restore a store, to restore both, or to
+    give a role a second holder.
     """
     world = World(folder, case, seed, psk=PSK if seed % 4 else None)
     with closing(world), mock.patch("proto.session.alice_run.EXCHANGE_S", 5 if seed % 2 else EXCHANGE_S):
@@ -288,6 +299,10 @@ def stormy_schedule(folder, seed, case):
         assert world.bob.store.memory().chain.hybrid
         if seed % 5 < 2:
             part_and_mend(world, lost=seed % 5 == 0)
+        elif seed % 5 == 2:
+            restore_both(world, sealed=seed % 10 == 2)
+        elif seed % 5 == 3:
+            start_a_standby(world)
         return during
 
 
@@ -309,20 +324,67 @@ def part_and_mend(world, lost):
     hand_out()
     assert world.make(4)
     victim.replace_store(b"" if lost else backup)
-    # What the survivor commits before it hears of this is lost with the rest.
+    mend(world, given)
+
+
+def restore_both(world, sealed):
+    """Each side goes back to a moment of its own, and the keys that both held at those moments have been used."""
+    first, second = world.rng.sample(list(world.nodes.values()), 2)
+    backups = {first: first.backup()}
+    assert world.make(6)
+    backups[second] = second.backup()
+    given = {key.key_id for node in backups for key in node.store.take(node.store.counts().held)}
+    for node, backup in backups.items():
+        node.replace_store(backup, sealed=sealed)
+    mend(world, given)
+
+
+def start_a_standby(world):
+    """A role's store is copied, and the copy meets the peer while the original is cut off and hands out keys."""
+    original = world.rng.choice(list(world.nodes.values()))
+    role, standby = original.role, copy.copy(original)
+    folder = shutil.copytree(original.store.directory, original.store.directory.with_name("standby"))
+    (folder / SEAL_NAME).unlink()  # the copy may fall within one tick of the file system's clock
+    standby._open(folder)
+    with closing(standby.store):
+        given = {key.key_id for key in original.store.take(2)}
+        assert given and standby.store.take(1) == []
+        world.nodes[role] = standby
+        standby.crash()
+        mend(world, given)
+        original.store.spend("rows", standby.store.cursor("rows"))
+    # The original reconnects and claims its role.
+    claimants = [
+        Claimant("test", role, original.psk, ranked_nonce(started, world.rng.randbytes), started)
+        for started in (0, 1)
+    ]
+    frames = [claimants[0].claim()]
+    while frames:
+        frame = frames.pop()
+        frames += filter(None, (claimant.receive(frame, 1 + OBJECTION_S) for claimant in claimants))
+    assert [claimant.refused for claimant in claimants] == [False, True]
+    world.nodes[role], original.psk = original, standby.psk
+    original.crash()
+    mend(world, given)
+
+
+def mend(world, given):
+    """The stores have parted. After a storm they must agree again, on new keys and on none that was `given`."""
+    rng, nodes = world.rng, list(world.nodes.values())
+    # What a side commits before it hears of this is lost with the rest.
     world.committed, checking = (lambda node, batch: None), world.committed
-    psk, memory = victim.psk, victim.store.memory()
-    known = {each.chain.auth(psk) for each in (memory, memory.pending) if each}
-    other = world.nodes[PEER[victim.role]].store.memory()
-    if psk and (other.pending or other.chain.auth(psk) not in known or memory.pending):
-        world.change_psk(PSK + b", changed")
+    psk, memories = nodes[0].psk, [node.store.memory() for node in nodes]
+    if psk and (
+        any(each.pending for each in memories) or len({each.chain.auth(psk) for each in memories}) > 1
+    ):
+        world.change_psk(psk + b", changed")
     world.loss = world.doubling = 0.25
     world.delay_s, world.crashes = 4.0, rng.choice([0.004, 0.015, 0.05])
     world.run(lambda: False, seconds=20)
     world.loss = world.doubling = world.delay_s = world.crashes = 0
     world.committed, before = checking, {key for node in nodes for key in node.keys()}
-    mended = world.run(lambda: world.alice.keys() == world.bob.keys() and set(world.bob.keys()) - before, 15)
+    mended = world.run(lambda: nodes[0].keys() == nodes[1].keys() and set(nodes[0].keys()) - before, 15)
     assert mended, "the stores were not mended"
-    assert not given & {key_id for key_id, _, _ in world.bob.keys()}, "a key could be handed out again"
+    assert not given & {key_id for key_id, _, _ in nodes[0].keys()}, "a key could be handed out again"
     assert any(node.store.counts().unmatched for node in nodes)
-    assert world.alice.store.take(1)[0].key == world.bob.store.take(1)[0].key
+    assert nodes[0].store.take(1)[0].key == nodes[1].store.take(1)[0].key

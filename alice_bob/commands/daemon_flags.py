@@ -19,6 +19,7 @@ from alice_bob.recordings import add_read_arguments
 from proto.wire.messages import Hybrid
 
 MAX_LINKS = 1000
+WHOLE_DAEMON = ("broker", "metrics")  # how the names of the options that all links share begin
 _MAX_CONFIG_BYTES = 1_000_000
 
 
@@ -122,9 +123,7 @@ def _read(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     parser = _ConfigParser(prog=str(path), allow_abbrev=False, add_help=False)
     _add_settable(parser)
     links = [_options(parser, table, path) for table in tables]
-    if whole := next(
-        (name for link in links for name in link if name.startswith(("broker", "metrics"))), None
-    ):
+    if whole := next((name for link in links for name in link if name.startswith(WHOLE_DAEMON)), None):
         raise InputError(
             f"{path}: {whole.replace('_', '-')} is for the whole daemon, so it goes above the links."
         )

@@ -2,21 +2,32 @@
 
 import argparse
 import base64
+import logging
 from datetime import UTC, datetime
 from pathlib import Path
 
 from alice_bob.common.output import emit
-from alice_bob.daemon.store import WITHHELD, Key, Store
-from alice_bob.errors import InputError, NoKeyError
+from alice_bob.daemon.store import Key, Store
+from alice_bob.daemon.store_file import daemon_running
+from alice_bob.errors import FadekeyError, InputError, NoKeyError
+
+log = logging.getLogger(__name__)
+
+_GOES_WITH = {
+    "all": ["discard"],
+    "radio_only": ["discard"],
+    "withheld": ["export"],
+    "unmatched": ["list", "export", "discard"],
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add(
         "action",
-        choices=["list", "export", "take", "discard"],
+        choices=["list", "export", "take", "discard", "trust"],
         help="list: ids and fingerprints; export: print every key and keep it; take: print a key and delete it; "
-        "discard: erase every key of one kind",
+        "discard: erase keys; trust: accept a state directory that was moved, not copied",
     )
     add("--state-dir", type=Path, required=True, metavar="DIR", help="the daemon's state directory")
     add("--own", action="store_true", help="take only this side's half, which the peer then takes by --id")
@@ -24,6 +35,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     which.add_argument("--count", type=int, metavar="N", help="take this many of the oldest (default 1)")
     which.add_argument("--id", action="append", metavar="UUID", help="take the key that the peer took")
     kind = parser.add_mutually_exclusive_group().add_argument
+    kind("--all", action="store_true", help="discard every key")
+    kind("--withheld", action="store_true", help="export the keys even while they are withheld")
     kind("--radio-only", action="store_true", help="discard the keys that are not hybrid")
     kind(
         "--unmatched",
@@ -37,15 +50,15 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("--count, --id and --own go with `keys take`.")
     if args.count is not None and not 1 <= args.count <= 10**9:
         raise InputError("--count must be from 1 to 1,000,000,000.")
+    for flag, actions in _GOES_WITH.items():
+        if getattr(args, flag) and args.action not in actions:
+            raise InputError(f"--{flag.replace('_', '-')} goes with `keys {'`, `keys '.join(actions)}`.")
     if args.action == "discard":
         return _discard(args)
-    if args.radio_only or (args.unmatched and args.action == "take"):
-        raise InputError(
-            "--radio-only goes with `keys discard`, and --unmatched with `list`, `export` or `discard`."
-        )
+    if args.action == "trust":
+        return _trust(args)
     with Store(args.state_dir) as store:
-        listed = store.unmatched if args.unmatched else store.keys
-        keys = _take(store, args) if args.action == "take" else listed()
+        keys = _take(store, args) if args.action == "take" else _read(store, args)
     for key in keys:
         if args.action == "list":
             _list(key, args.json)
@@ -59,23 +72,48 @@ def run(args: argparse.Namespace) -> None:
             emit(args.json, {"key_id": key.key_id, "key": text, **labels}, f"{key.key_id} {text}")
 
 
+def _read(store: Store, args: argparse.Namespace) -> list[Key]:
+    if args.unmatched:
+        return store.unmatched()
+    keys = store.keys()
+    if why := store.why_withheld():
+        if args.action == "export" and not args.withheld:
+            raise NoKeyError(f"No key was exported: {why}.")
+        log.warning("warning: %s", why)
+    return keys
+
+
 def _discard(args: argparse.Namespace) -> None:
-    if not (args.radio_only or args.unmatched):
-        raise InputError("`keys discard` needs --radio-only or --unmatched.")
+    if args.all:
+        kind, discard = "all", Store.discard_all
+    elif args.unmatched:
+        kind, discard = "unmatched", Store.discard_unmatched
+    elif args.radio_only:
+        kind, discard = "radio-only", Store.discard_radio_only
+    else:
+        raise InputError("`keys discard` needs --all, --radio-only or --unmatched.")
     with Store(args.state_dir) as store:
-        count = store.discard_unmatched() if args.unmatched else store.discard_radio_only()
-        held = store.counts().held
-    kind = "unmatched" if args.unmatched else "radio-only"
-    emit(
-        args.json,
-        {"discarded": count, "kind": kind, "keys": held},
-        f"Erased {count:,} {kind} keys; {held:,} keys in store.",
-    )
+        count, held = discard(store), store.counts().held
+    erased = f"all {count:,}" if args.all else f"{count:,} {kind}"
+    record = {"discarded": count, "kind": kind, "keys": held}
+    emit(args.json, record, f"Erased {erased} keys; {held:,} keys in store.")
+
+
+def _trust(args: argparse.Namespace) -> None:
+    with Store(args.state_dir) as store:
+        if daemon_running(store.directory):
+            raise FadekeyError(f"A daemon is using {store.directory}, and has already judged its store.")
+        if was_copy := store.is_copy():
+            store.reseal()
+        counts = store.counts()
+    state = "withheld until the two stores have been compared" if counts.withheld else "in store"
+    record = {"was_copy": was_copy, "keys": counts.held, "keys_withheld": counts.withheld}
+    emit(args.json, record, f"The store is trusted; {counts.held:,} keys {state}.")
 
 
 def _take(store: Store, args: argparse.Namespace) -> list[Key]:
-    if store.counts().withheld:
-        raise NoKeyError(f"No key was taken: {WITHHELD}.")
+    if why := store.why_withheld():
+        raise NoKeyError(f"No key was taken: {why}.")
     if args.id:
         if keys := store.take_ids([key_id.lower() if key_id.isascii() else "" for key_id in args.id]):
             return keys

@@ -1,16 +1,19 @@
 """`fadekey status`: what a state directory holds, and what its daemon is doing."""
 
 import argparse
-import contextlib
-import json
 from pathlib import Path
 from typing import Any
 
 from alice_bob.common.output import counts_text, emit
-from alice_bob.daemon.store import FILE_NAME, PEER_FULL, STATUS_NAME, WITHHELD, Store
+from alice_bob.daemon.status_file import read_status
+from alice_bob.daemon.store import FILE_NAME, PEER_FULL, Store
+from alice_bob.daemon.store_file import MIGRATING, daemon_running
 
 # As `Source.counts` names them. Importing that would bring NumPy, which this command does without.
 _RADIO_COUNTS = ("late_bursts", "overflows", "clipped_frames", "forged_frames")
+_NOT_REPORTING = (
+    "the daemon has not reported its state lately: it is starting or stalled, or its disk is full"
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,12 +35,14 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _status(directory: Path) -> dict[str, Any]:
+    running = daemon_running(directory)
+    live = read_status(directory) if running else {}
+    if live.get("state") == MIGRATING:  # the store is locked until that ends
+        return {**live, "running": True}
+    if running and not live:
+        live = {"trouble": _NOT_REPORTING}
     with Store(directory) as store:
-        counts, running, live = store.counts(), store.daemon_running(), {}
-        if running:
-            with contextlib.suppress(OSError, ValueError):  # not written yet
-                live = json.loads((directory / STATUS_NAME).read_text())
-        worst_case = store.worst_case_count()
+        counts, worst_case = store.counts(), store.worst_case_count()
         return {
             **live,
             "link": store.link,
@@ -52,16 +57,20 @@ def _status(directory: Path) -> dict[str, Any]:
             "keys_unmatched": counts.unmatched,
             "keys_unfetched": store.unfetched(),
             "keys_withheld": counts.withheld,
+            "why_withheld": store.why_withheld(),
             "keys_by_source": store.sources(),
         }
 
 
 def _text(record: dict[str, Any]) -> str:
+    title = f"{record['role'].title()} on link {record['link']}: {'running' if record['running'] else 'not running'}"
+    if record.get("state") == MIGRATING:
+        return f"{title}\n  {record['progress']}"
     sources = f" ({counts_text(record['keys_by_source'])}; {record['keys_hybrid']:,} hybrid)" * bool(
         record["keys"]
     )
     lines = [
-        f"{record['role'].title()} on link {record['link']}: {'running' if record['running'] else 'not running'}",
+        title,
         f"  {record['keys']:,} keys in store{sources}; {record['keys_made']:,} made, {record['keys_taken']:,} taken",
     ]
     if record["entropy_method"] == "worst-case":
@@ -73,7 +82,7 @@ def _text(record: dict[str, Any]) -> str:
     if count := record["keys_unmatched"]:
         lines.append(f"  {count:,} more are set aside, because the peer does not hold them")
     if record["keys_withheld"]:
-        lines.append(f"  {WITHHELD}")
+        lines.append(f"  {record['why_withheld']}")
     if "state" in record:
         paused = "; paused, the store is full" if record["keys"] >= record["max_keys"] else ""
         lines += [
@@ -90,5 +99,5 @@ def _text(record: dict[str, Any]) -> str:
             lines.append(f"  radio: {counts_text(radio)}")
         lines += [] if record.get("source_connected", True) else ["  waiting for the source of soundings"]
         lines += [f"  dropped messages: {counts_text(record['drops'])}"] if record["drops"] else []
-        lines += [f"  {record['trouble']}"] if record["trouble"] else []
+    lines += [f"  {record['trouble']}"] if record.get("trouble") else []
     return "\n".join(lines)

@@ -33,7 +33,7 @@ class Child:
 
     async def _read_errors(self) -> None:
         while self._process.stderr and (line := await self._process.stderr.readline()):
-            self._complaint = line.decode(errors="replace").strip().removeprefix("fadekey: ")
+            self._complaint = line.decode(errors="replace").strip().split("fadekey: ", 1)[-1]
 
     async def ready(self) -> dict[str, Any]:
         while self._ready is None:

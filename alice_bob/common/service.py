@@ -6,9 +6,11 @@ import logging
 import os
 import threading
 from collections.abc import Callable, Coroutine
-from typing import Any
+from typing import Any, TypeVar
 
 from alice_bob.common.system import on_stop_signal
+
+T = TypeVar("T")
 
 # Set by a parent that holds standard input open: the child stops when that closes, even after `kill -9`.
 LIFELINE_VARIABLE = "FADEKEY_STOP_WITH_PARENT"
@@ -52,6 +54,16 @@ async def together(*jobs: Coroutine[Any, Any, None]) -> None:
         await asyncio.gather(*tasks, return_exceptions=True)
     for task in done:
         task.result()
+
+
+async def off_loop(job: Callable[[], T]) -> T:
+    """Run `job` in a thread. Cancelling waits for it, so that nothing it uses is closed under it."""
+    future = asyncio.get_running_loop().run_in_executor(None, job)
+    try:
+        return await asyncio.shield(future)
+    except asyncio.CancelledError:
+        await asyncio.gather(future, return_exceptions=True)
+        raise
 
 
 class Backoff:

@@ -33,6 +33,9 @@ if sys.platform == "win32":
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGBREAK):
             signal.signal(number, lambda *_: loop.is_closed() or loop.call_soon_threadsafe(stop))
 
+    def on_reload_signal(reload: Callable[[], object]) -> None:
+        """There is no SIGHUP."""
+
     def kill_with_children(pid: int) -> None:
         subprocess.run(["taskkill", "/F", "/T", "/PID", str(pid)], capture_output=True)
 
@@ -68,6 +71,10 @@ else:
         """Call `stop` on the running event loop at SIGTERM or Ctrl-C."""
         for number in (signal.SIGINT, signal.SIGTERM):
             asyncio.get_running_loop().add_signal_handler(number, stop)
+
+    def on_reload_signal(reload: Callable[[], object]) -> None:
+        """Call `reload` on the running event loop at SIGHUP."""
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload)
 
     def kill_with_children(pid: int) -> None:
         """Of a process that was started with `start_new_session`."""

@@ -53,21 +53,34 @@ def _with_dots(topic: str) -> str:
 
 
 class Connection:
-    """Register every handler with `subscribe`, then keep `run` going."""
+    """Keep `run` going. Links may subscribe and unsubscribe at any time."""
 
     def __init__(self, options: BrokerOptions) -> None:
         self._options = options
         self._handlers: dict[str, Handler] = {}
         self._echoes: dict[str, Echoes] = {}
-        self._outbox: asyncio.Queue[tuple[str, bytes]] = asyncio.Queue(MAX_QUEUED)
+        self._outbox: asyncio.Queue[tuple[str, bytes] | None] = asyncio.Queue(MAX_QUEUED)  # None only wakes
+        self._links_changed = False
         self._loses_dots = False
         self.connected = asyncio.Event()
         self.joins = 0  # how often the broker has been reached
+        self.has_failed = False  # whether it was ever out of reach
 
     def subscribe(self, link: str, handler: Handler) -> Echoes:
         """`handler` gets the topic and payload of every message on `link`, this side's own included."""
         self._handlers[link], self._echoes[link] = handler, Echoes()
+        self._resubscribe()
         return self._echoes[link]
+
+    def unsubscribe(self, link: str) -> None:
+        del self._handlers[link], self._echoes[link]
+        self._resubscribe()
+
+    def _resubscribe(self) -> None:
+        """The broker is told before any message that is published from now on."""
+        self._links_changed = True
+        if self._outbox.empty():
+            self._outbox.put_nowait(None)
 
     def publish(self, topic: str, payload: bytes) -> bool:
         """Whether the message could be queued."""
@@ -92,6 +105,7 @@ class Connection:
                         f"{broker} does not accept a WebSocket at this URL"  # or a proxy's broker is down
                     )
                 self.connected.clear()
+                self.has_failed = True
                 for echoes in self._echoes.values():
                     echoes.disconnected(time.monotonic())
                 refusal = self._refusal(error)
@@ -163,19 +177,35 @@ class Connection:
             self._loses_dots = True
         return dotted if self._loses_dots else topic
 
-    async def _write(self, client: aiomqtt.Client, backoff: Backoff) -> None:
-        filters = [(link_filter(link), 0) for link in self._handlers]
+    async def _subscribe(self, client: aiomqtt.Client, subscribed: set[str]) -> set[str]:
+        """Bring the `subscribed` filters into line with the links, and return them."""
+        wanted, self._links_changed = set(map(link_filter, self._handlers)), False
+        for unwanted in subscribed - wanted:
+            await client.unsubscribe(unwanted)
+            _honour_cancellation()
+        filters, refused = [(each, 0) for each in sorted(wanted - subscribed)], 0
         for start in range(0, len(filters), MAX_FILTERS):
             granted = await client.subscribe(filters[start : start + MAX_FILTERS])
             _honour_cancellation()
-            if any(getattr(code, "value", code) == 0x80 for code in granted):
-                raise _SubscriptionRefused
+            refused += sum(getattr(code, "value", code) == 0x80 for code in granted)
+        # Once the daemon serves, one link's refusal must not cut off the others. That link misses its echoes.
+        if refused and (not self.joins or refused == len(wanted)):
+            raise _SubscriptionRefused
+        return wanted
+
+    async def _write(self, client: aiomqtt.Client, backoff: Backoff) -> None:
+        subscribed = await self._subscribe(client, set())
         backoff.succeeded(f"the broker at {self._options.address} is reached")
         self.joins += 1
         self.connected.set()
         while True:
-            topic, payload = await self._outbox.get()
-            self._echoes[_link_of(topic)].sent(payload, time.monotonic())
+            message = await self._outbox.get()
+            if self._links_changed:
+                subscribed = await self._subscribe(client, subscribed)
+            if message is None or (echoes := self._echoes.get(_link_of(message[0]))) is None:
+                continue
+            topic, payload = message
+            echoes.sent(payload, time.monotonic())
             # A slow path may take any time over it, and the keep-alive notices a dead one.
             await client.publish(topic, payload, timeout=math.inf)
             _honour_cancellation()

@@ -14,9 +14,10 @@ from typing import Any, get_args
 from cryptography.hazmat.primitives.keywrap import InvalidUnwrap
 
 from alice_bob.common import traffic
-from alice_bob.common.service import together
+from alice_bob.common.service import Backoff, off_loop, together
 from alice_bob.common.summary import Totals
 from alice_bob.daemon.connection import Connection, link_filter
+from alice_bob.daemon.expiry import Expiry
 from alice_bob.daemon.sources import Source
 from alice_bob.daemon.store import Store, StoreError
 from alice_bob.daemon.store_shelf import StoreShelf
@@ -28,11 +29,11 @@ from proto.session.bob import Bob
 from proto.session.custody import Inventory, Memory
 from proto.session.events import BlockDone, Finished, Notice, Offered, Output, Save, Send, Spend
 from proto.session.party import Party
-from proto.session.role_guard import CLAIM_S, Claimant
+from proto.session.role_guard import CLAIM_S, RECLAIM_S, Claimant, ranked_nonce
 from proto.session.run import Side, Tally
 from proto.settings import MIN_BLOCK, Settings
 from proto.wire.frames import Dropped, Frame
-from proto.wire.messages import NONCE_BYTES, Hybrid, Role
+from proto.wire.messages import Hybrid, Role
 
 log = logging.getLogger(__name__)
 
@@ -47,7 +48,6 @@ MIN_PSK_BYTES = 16
 MAX_INBOX_FRAMES = 256
 MAX_INBOX_BYTES = 8_000_000
 _STORE_RETRY_S = 2.0
-_EXPIRY_TICK_S = 1.0
 _STORE_ROOM_BYTES = 600_000  # the largest batch, pending and then committed
 _LOSSES_TO_WARN, _LOSSES_TO_GIVE_UP = 3, 6  # of messages that seem too large for the broker
 
@@ -102,12 +102,15 @@ class Link:
         self._started = time.monotonic()
         self._party: Party | None = None
         self._claimant: Claimant | None = None
+        self._claim_nonce = ranked_nonce(time.time(), os.urandom)
+        self._claimed_at, self._claimed_on_join = -math.inf, 0
         self._inbox: list[bytes] = []
         self._inbox_bytes = self._fresh_soundings = self._joins = 0
         self._worth_waking = MIN_BLOCK  # fresh soundings
         self._peer_claimed = False
         self._hybrid: Hybrid = options.hybrid if hybrid.available() else "off"
-        self._expired, self._expired_at, self._unfetched = 0, -math.inf, 0
+        self._expiry = Expiry(store, options.unfetched_expiry_s) if options.unfetched_expiry_s else None
+        self._unfetched = 0
         self._wake = asyncio.Event()
         self._trouble = self._broker_trouble = ""
         self._echoes = connection.subscribe(self.name, self._receive)
@@ -135,7 +138,7 @@ class Link:
             "keys_made": self._counts.made,
             "keys_unmatched": self._counts.unmatched,
             "keys_unfetched": self._unfetched,
-            "keys_expired": self._expired,
+            "keys_expired": self._expiry.erased if self._expiry else 0,
             "keys_withheld": self._counts.withheld,
             "peer_full": bool(party and party.peer_full),
             "max_keys": self.options.capacity,
@@ -157,6 +160,9 @@ class Link:
             self._watch(Notice(f"{_NO_MLKEM}, so keys are not hybrid: they rest on the radio alone"))
         try:
             await together(self._work(), self._source.run())
+        except MemoryError:
+            self._party, self._trouble = None, f"Link {self.name} ran out of memory."
+            raise FadekeyError(self._trouble) from None
         except FadekeyError as error:
             self._party, self._trouble = None, str(error)
             raise
@@ -195,12 +201,19 @@ class Link:
 
     async def _work(self) -> None:
         await self._connection.connected.wait()
-        claimant = Claimant(self.name, self.role, self.options.psk, os.urandom(NONCE_BYTES), time.monotonic())
+        claimant = Claimant(self.name, self.role, self.options.psk, self._claim_nonce, time.monotonic())
         self._claimant = claimant
-        self._connection.publish(traffic.claim_topic(self.name, self.role), claimant.claim())
+        self._claim(claimant)
         await asyncio.sleep(CLAIM_S)
+        if self._counts.withheld and self._connection.has_failed:
+            # This may be a standby on a copied store, whose first run would set the peer's keys aside. So the
+            # original is given time to reconnect and object.
+            await asyncio.sleep(Backoff.LONGEST_S)
         while True:
+            self._claim(claimant)
             if claimant.refused:
+                with contextlib.suppress(StoreError):  # the other daemon may hold the same keys
+                    await off_loop(StoreShelf(self.store).withhold)
                 raise FadekeyError(f"Another daemon is already {self.role.title()} on link {self.name}.")
             self.ready.set()
             try:
@@ -217,13 +230,20 @@ class Link:
                 async with asyncio.timeout(self._party.patience_s if self._party else 0):
                     await self._wake.wait()
 
+    def _claim(self, claimant: Claimant) -> None:
+        """Another daemon may have taken the role while this one was cut off, so each connection claims it anew."""
+        now, joins = time.monotonic(), self._connection.joins
+        due = joins > self._claimed_on_join or now - self._claimed_at >= RECLAIM_S
+        if due and self._connection.publish(traffic.claim_topic(self.name, self.role), claimant.claim()):
+            self._claimed_at, self._claimed_on_join = now, joins
+
     async def _turn(self) -> None:
         frames, self._inbox, self._inbox_bytes, self._fresh_soundings = self._inbox, [], 0, 0
         self._wake.clear()
         self._source.hand_over(self._source_restarted)
         self._judge_broker()
         self._report_outages()
-        party, outputs = await _off_loop(lambda: self._step(frames))
+        party, outputs = await off_loop(lambda: self._step(frames))
         if self._party is None and self._trouble:
             self._trouble = ""
             self._watch(Notice("the key store can be written again"))
@@ -259,7 +279,7 @@ class Link:
     def _step(self, frames: list[bytes]) -> tuple[Party, list[Output]]:
         """In a worker thread: all of the arithmetic, and the writes that must precede what is sent."""
         store, options, party = self.store, self.options, self._party
-        if party is None:
+        if store.recover_from_copy() or party is None:
             if self._trouble:
                 store.check_room(_STORE_ROOM_BYTES)
             side = Side(
@@ -278,7 +298,8 @@ class Link:
                 shelf=StoreShelf(store),
             )
             party = (Alice if self.role == "alice" else Bob)(side, time.monotonic())
-        self._expire()
+        if self._expiry is not None and (erased := self._expiry.tick(time.monotonic())):
+            party.side.notify(erased)
         self._count_keys()
         outputs = party.step(frames, time.monotonic())
         for output in outputs:
@@ -299,11 +320,6 @@ class Link:
         except InvalidUnwrap:
             raise InputError(f"The key store in {self.store.directory} is damaged.") from None
         return memory
-
-    def _expire(self) -> None:
-        age_s, now = self.options.unfetched_expiry_s, time.monotonic()
-        if age_s is not None and now - self._expired_at >= _EXPIRY_TICK_S:
-            self._expired, self._expired_at = self._expired + self.store.expire(age_s), now
 
     def _count_keys(self) -> None:
         counts = self.store.counts()
@@ -331,13 +347,3 @@ class Link:
         if not self._trouble:
             self._watch(Notice(trouble))
         self._trouble = trouble
-
-
-async def _off_loop(job: Callable[[], tuple[Party, list[Output]]]) -> tuple[Party, list[Output]]:
-    """Run `job` in a thread. Cancelling waits for it, so that the store is never closed under it."""
-    future = asyncio.get_running_loop().run_in_executor(None, job)
-    try:
-        return await asyncio.shield(future)
-    except asyncio.CancelledError:
-        await asyncio.gather(future, return_exceptions=True)
-        raise

@@ -305,6 +305,7 @@ async def from_thread(items: Iterator[T]) -> AsyncIterator[T]:
     """Draw `items` in a thread of their own, which the process does not wait for: a quiet pipe blocks for ever."""
     loop = asyncio.get_running_loop()
     waiting: asyncio.Queue[T | Exception | None] = asyncio.Queue(64)
+    abandoned = threading.Event()
 
     def put(item: T | Exception | None) -> None:
         asyncio.run_coroutine_threadsafe(waiting.put(item), loop).result()
@@ -313,13 +314,20 @@ async def from_thread(items: Iterator[T]) -> AsyncIterator[T]:
         with contextlib.suppress(concurrent.futures.CancelledError, RuntimeError):  # the daemon has stopped
             try:
                 for item in items:
+                    if abandoned.is_set():
+                        return
                     put(item)
                 put(None)
             except Exception as error:
                 put(error)
 
     threading.Thread(target=read, daemon=True).start()
-    while (item := await waiting.get()) is not None:
-        if isinstance(item, Exception):
-            raise item
-        yield item
+    try:
+        while (item := await waiting.get()) is not None:
+            if isinstance(item, Exception):
+                raise item
+            yield item
+    finally:  # the process may go on, as when a reload removes a link, so let the thread end
+        abandoned.set()
+        while not waiting.empty():
+            waiting.get_nowait()

@@ -1,64 +1,44 @@
-"""The key store: one SQLite file in a state directory, readable while its daemon runs.
-
-It uses a rollback journal rather than WAL, so that it can be read on a full disk. The journal holds the earlier
-state of each page that changes, keys included. So it is never deleted, which would leave those on the disk, and is
-overwritten whenever a key leaves the store. docs/operations.md says what no program can erase.
-"""
+"""The key store: the keys, the protocol's memory and the sources' cursors, readable while their daemon runs."""
 
 from __future__ import annotations
 
-import contextlib
 import hashlib
-import os
+import logging
 import sqlite3
-import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import cbor2
 
-from alice_bob.common.files import overwrite
-from alice_bob.common.system import try_lock
+from alice_bob.common.output import printable
 from alice_bob.daemon import store_format as tables
+from alice_bob.daemon.store_file import StoreError as StoreError
+from alice_bob.daemon.store_file import StoreFile
 from alice_bob.daemon.store_format import LABELS
-from alice_bob.errors import FadekeyError, InputError
+from alice_bob.daemon.store_seal import FILE_NAME as FILE_NAME
+from alice_bob.errors import InputError
 
 if TYPE_CHECKING:  # the protocol brings NumPy and Numba, which `keys` and `status` do without
     from proto.session.custody import Batch, Memory
     from proto.wire.messages import EntropyMethod, Origin, Role
 
-FILE_NAME = "keys.sqlite"
-STATUS_NAME = "status.json"  # beside it, for `fadekey status`
-_LOCK_NAME = "daemon.lock"
-_BUSY_S = 20.0
-_MOST_EXPIRED = 5000  # keys in one transaction
+log = logging.getLogger(__name__)
+
+_MOST_ERASED = 5000  # keys in one transaction, so that other users of the store get a turn
 _METHODS: tuple[EntropyMethod, ...] = ("estimate", "worst-case")  # by the column `worst_case`
 
 WITHHELD = (
     "keys are withheld until the two stores have been compared, because a state directory seems to have been "
     "lost or restored"
 )
-PEER_FULL = "the peer's key store is full, so no keys are made until some are taken there"
-
-_SETTINGS = (
-    # Setting the journal's mode first rolls back what a crash left. Only in this locking mode does that keep
-    # the journal.
-    "locking_mode = EXCLUSIVE",
-    "journal_mode = PERSIST",
-    "locking_mode = NORMAL",
-    "journal_size_limit = -1",
-    "temp_store = MEMORY",
-    "secure_delete = ON",
-    "synchronous = EXTRA",
-    "cache_size = -128",  # kB; by default each link's would grow to 2 MB
+COPIED = (
+    "keys are withheld, because this store is a copy or a restored backup and they may have been handed out "
+    "already; if it was only moved or given other permissions, run `fadekey keys trust` before its daemon starts"
 )
-
-
-class StoreError(FadekeyError):
-    """The store could not be read or written. What it held before is unchanged."""
+PEER_FULL = "the peer's key store is full, so no keys are made until some are taken there"
 
 
 @dataclass(frozen=True)
@@ -95,7 +75,7 @@ class Key:
 class Counts:
     made: int
     held: int  # not yet taken
-    own: int  # of those held, the ones that this side may choose
+    own: int  # of those held, the ones that this side may choose: its own, unless the peer has taken them
     hybrid: int  # of those held
     unmatched: int = 0  # set aside because the peer does not hold them, and not among those held
     withheld: bool = False  # none is handed out until the two stores have been compared
@@ -121,102 +101,46 @@ def _select(db: sqlite3.Connection, source: str, *values: Any) -> list[Key]:
     ]
 
 
-class Store:
-    """Safe to share between threads, and between processes. Every method may raise `StoreError`."""
-
-    def __init__(self, directory: Path, new: tuple[str, Role] | None = None) -> None:
-        """Open the store in `directory`. Given a link and role, make it or bring it up to date."""
-        self.directory, self._guard, self._lock = directory, threading.Lock(), -1
-        self.peer_full = False  # kept up to date by the link that this object serves, if any
-        path = directory / FILE_NAME
-        if new is None and not path.is_file():
-            raise InputError(f"{directory} holds no key store; it should be a daemon's --state-dir.")
-        if new is not None:
-            os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
-        try:
-            self._db = sqlite3.connect(path, timeout=_BUSY_S, isolation_level=None, check_same_thread=False)
-            for setting in _SETTINGS:
-                self._db.execute(f"PRAGMA {setting}")
-        except sqlite3.Error as error:
-            raise InputError(f"{path} cannot be opened as a key store: {error}.") from None
-        try:
-            self.link, self.role = self._identity(path, new)
-        except FadekeyError:
-            self._db.close()
-            raise
-
-    def _identity(self, path: Path, new: tuple[str, Role] | None) -> tuple[str, Role]:
-        with self.transaction(write=new is not None) as db:
-            if new is not None and not db.execute("SELECT 1 FROM sqlite_master").fetchone():
-                tables.create(db, *new)
-            if db.execute("PRAGMA application_id").fetchone()[0] != tables.APPLICATION_ID:
-                raise InputError(f"{path} is not a key store, or not one yet.")
-            if tables.version(db) > tables.VERSION:
-                raise InputError(f"{path} was written by a later version of fadekey.")
-            link, role = db.execute("SELECT name, role FROM link").fetchone()
-            if new is not None and new != (link, role):
-                raise InputError(
-                    f"{path.parent} holds {role.title()}'s keys of link {link}; use another --state-dir."
-                )
-            if new is not None:
-                tables.migrate(db)
-        return link, role
+class Store(StoreFile):
+    peer_full = False  # kept up to date by the link that this object serves, if any
+    _latest_memory: bytes  # as its daemon last knew it
 
     @classmethod
     def for_daemon(cls, directory: Path, link: str, role: Role) -> Self:
         """Make or open the store, and keep other daemons out of it until it is closed."""
+        store = cls(directory, (link, role))
         try:
-            directory.mkdir(mode=0o700, parents=True, exist_ok=True)
-            lock = os.open(directory / _LOCK_NAME, os.O_CREAT | os.O_RDWR, 0o600)
-        except OSError as error:
-            raise InputError(f"{directory} cannot be the state directory: {error.strerror}.") from None
-        try:
-            # `fadekey status` holds the lock for an instant, so one refusal proves nothing.
-            if not any(_locked_or_wait(lock) for _ in range(6)):
-                raise FadekeyError(f"Another daemon is already using the state directory {directory}.")
-            with contextlib.suppress(OSError):
-                (directory / STATUS_NAME).unlink()  # the last daemon's, which would pass for this one's
-            store = cls(directory, (link, role))
+            with store.transaction(write=True) as db:
+                store._latest_memory = db.execute("SELECT memory FROM link").fetchone()[0]
+                # The time in which no daemon ran does not count toward a key's expiry.
+                db.execute(
+                    "UPDATE keys SET peer_took = peer_took + ? - max(peer_took, (SELECT running_at FROM link)) "
+                    "WHERE peer_took IS NOT NULL",
+                    (now := time.time(),),
+                )
+                db.execute("UPDATE link SET running_at = ?", (now,))
+            store.recover_from_copy()
         except BaseException:
-            os.close(lock)
+            store.close()
             raise
-        store._lock = lock
         store.wipe_journal()  # a crash may have come between a key's removal and this
         return store
 
-    def daemon_running(self) -> bool:
-        with contextlib.suppress(FileNotFoundError), (self.directory / _LOCK_NAME).open("rb") as file:
-            return not try_lock(file.fileno(), shared=True)
-        return False
+    def recover_from_copy(self) -> bool:
+        """As its daemon: if the store is a copy, mark it as parted from the peer's, and return True.
 
-    def close(self) -> None:
+        The next run then sets every key aside on both sides. The daemon keeps the authentication key that it knew.
+        """
         with self._guard:
-            self._db.close()
-            if self._lock >= 0:
-                os.close(self._lock)
-                self._lock = -1
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
-    @contextlib.contextmanager
-    def transaction(self, write: bool = False) -> Iterator[sqlite3.Connection]:
-        with self._guard:
-            try:
-                with self._db:
-                    self._db.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-                    yield self._db
-            except sqlite3.Error as error:
-                action = "written" if write else "read"
-                raise StoreError(f"The key store in {self.directory} cannot be {action}: {error}.") from None
-
-    def wipe_journal(self) -> None:
-        """Under the write lock no transaction needs the journal. A failure must not lose a key already removed."""
-        with contextlib.suppress(StoreError, OSError), self.transaction(write=True):
-            overwrite(self.directory / f"{FILE_NAME}-journal")
+            if not self.is_copy():
+                return False
+            self.reopen()
+            with self.transaction(write=True) as db:
+                db.execute("UPDATE link SET withheld = 1, parted = 1, memory = ?", (self._latest_memory,))
+            self.reseal()
+        text = f"the key store in {self.directory} was restored, copied or changed by another program"
+        log.warning("%s, so its keys are withheld and will be set aside", printable(text))
+        return True
 
     def memory(self) -> Memory:
         from proto.session.custody import Memory
@@ -229,30 +153,33 @@ class Store:
             raise InputError(f"The key store in {self.directory} is damaged.") from None
 
     def save(self, memory: Memory, committed: Batch | None = None) -> None:
+        encoded = cbor2.dumps(memory.model_dump())
         with self.transaction(write=True) as db:
-            db.execute("UPDATE link SET memory = ?", (cbor2.dumps(memory.model_dump()),))
-            if committed is None:
-                return
-            chain, keys, rotating = committed.chain, committed.keys, committed.rotating
-            labels = chain.origin, chain.authenticated, time.time(), chain.hybrid, chain.secret_pilots
-            insert = f"{LABELS}, hybrid, secret_pilots, worst_case) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
-            rows = [
-                (tables.fill_slot(db, key.key), key.key_id, key.owner, *labels, key.worst_case)
-                for key in keys
-            ]
-            db.executemany(f"INSERT INTO keys (slot, {insert}", rows)
-            if rotating is not None:
-                db.execute("DELETE FROM rotating")
-                db.execute(
-                    f"INSERT INTO rotating (key, {insert}",
-                    (rotating.key, rotating.key_id, rotating.owner, *labels, rotating.worst_case),
-                )
-            db.execute(
-                "UPDATE link SET made = made + ?, held = held + ?, own = own + ?, hybrid = hybrid + ?",
-                (len(keys), len(keys), sum(key.owner == self.role for key in keys), chain.hybrid * len(keys)),
-            )
-        if rotating is not None:
+            db.execute("UPDATE link SET memory = ?", (encoded,))
+            if committed is not None:
+                self._add(db, committed)
+        self._latest_memory = encoded
+        if committed is not None and committed.rotating is not None:
             self.wipe_journal()
+
+    def _add(self, db: sqlite3.Connection, committed: Batch) -> None:
+        chain, keys, rotating = committed.chain, committed.keys, committed.rotating
+        labels = chain.origin, chain.authenticated, time.time(), chain.hybrid, chain.secret_pilots
+        insert = f"{LABELS}, hybrid, secret_pilots, worst_case) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"
+        rows = [
+            (tables.fill_slot(db, key.key), key.key_id, key.owner, *labels, key.worst_case) for key in keys
+        ]
+        db.executemany(f"INSERT INTO keys (slot, {insert}", rows)
+        if rotating is not None:
+            db.execute("DELETE FROM rotating")
+            db.execute(
+                f"INSERT INTO rotating (key, {insert}",
+                (rotating.key, rotating.key_id, rotating.owner, *labels, rotating.worst_case),
+            )
+        db.execute(
+            "UPDATE link SET made = made + ?, held = held + ?, own = own + ?, hybrid = hybrid + ?",
+            (len(keys), len(keys), sum(key.owner == self.role for key in keys), chain.hybrid * len(keys)),
+        )
 
     def check_room(self, size_bytes: int) -> None:
         """Raise unless the file can grow by this much. The pages stay with the file, for the keys to come."""
@@ -276,13 +203,23 @@ class Store:
 
     def counts(self) -> Counts:
         with self.transaction() as db:
-            later = tables.columns(db, "hybrid", "unmatched", "withheld", "listed")
+            later = tables.columns(db, "hybrid", "unmatched", "listed")
             row = db.execute(f"SELECT made, held, own, {later} FROM link").fetchone()
-        made, held, own, hybrid, unmatched, withheld, listed = row
-        return Counts(made, held, own, hybrid, unmatched, bool(withheld), bool(listed))
+            withheld = self._withheld(db)
+        made, held, own, hybrid, unmatched, listed = row
+        return Counts(made, held, own, hybrid, unmatched, withheld, bool(listed))
+
+    def _withheld(self, db: sqlite3.Connection) -> bool:
+        return self.is_copy() or bool(
+            db.execute(f"SELECT {tables.columns(db, 'withheld')} FROM link").fetchone()[0]
+        )
+
+    def why_withheld(self) -> str:
+        """Empty while keys are handed out."""
+        return COPIED if self.is_copy() else WITHHELD if self.counts().withheld else ""
 
     def hindrance(self) -> str:
-        """Why keys are lacking, if the cause lies with the peer."""
+        """Why keys are lacking, if the cause lies with the peer or with a restore."""
         return WITHHELD if self.counts().withheld else PEER_FULL if self.peer_full else ""
 
     def unfetched(self) -> int:
@@ -330,17 +267,24 @@ class Store:
             return [key_id for (key_id,) in db.execute(query, named)]
 
     def rotating(self) -> Key | None:
-        """The latest key made for `--key-out`. It is never among `keys`."""
+        """The latest key made for `--key-out`. It is never among `keys`, but is withheld with them."""
         with self.transaction() as db:
-            return next(iter(_select(db, "rotating")), None)
+            return None if self._withheld(db) else next(iter(_select(db, "rotating")), None)
 
     def take(self, count: int, owner: Role | None = None) -> list[Key]:
-        """Remove and return the oldest `count` keys (of `owner`, if given), or none if there are fewer."""
-        chosen, values = ("", ()) if owner is None else ("WHERE owner = ?", (owner,))
-        clauses = f"{chosen} ORDER BY position LIMIT ?"
-        return self._remove(
-            count, lambda db: _select(db, f"{tables.keys_table(db)} {clauses}", *values, count)
-        )
+        """Remove and return the oldest `count` keys, or none if there are fewer.
+
+        With an `owner` they are chosen for a new use, so they are that side's, and not known to be taken by the peer.
+        """
+
+        def find(db: sqlite3.Connection) -> list[Key]:
+            table = tables.keys_table(db)
+            if owner is None:
+                return _select(db, f"{table} ORDER BY position LIMIT ?", count)
+            unused = "AND peer_took IS NULL" if tables.version(db) >= 3 else ""
+            return _select(db, f"{table} WHERE owner = ? {unused} ORDER BY position LIMIT ?", owner, count)
+
+        return self._remove(count, find)
 
     def take_ids(self, key_ids: Sequence[str], owner: Role | None = None) -> list[Key]:
         """Remove and return these keys, or none unless all are there, distinct and (if given) `owner`'s."""
@@ -354,8 +298,7 @@ class Store:
 
     def _remove(self, wanted: int, find: Callable[[sqlite3.Connection], list[Key]]) -> list[Key]:
         with self.transaction(write=True) as db:
-            withheld = db.execute(f"SELECT {tables.columns(db, 'withheld')} FROM link").fetchone()[0]
-            if withheld or len(keys := find(db)) != wanted:
+            if self._withheld(db) or len(keys := find(db)) != wanted:
                 return []
             tables.erase(db, [key.key_id for key in keys])
         self.wipe_journal()
@@ -377,21 +320,33 @@ class Store:
         self.wipe_journal()
         return count
 
+    def discard_all(self) -> int:
+        """Erase the keys held, those set aside, and the rotating key. Returns how many the first two were."""
+        count, erased = self.discard_unmatched(), _MOST_ERASED
+        with self.transaction(write=True) as db:
+            db.execute("DELETE FROM rotating")
+        while erased == _MOST_ERASED:
+            erased = self._erase_some("TRUE")
+            count += erased
+        return count
+
     def expire(self, age_s: float) -> int:
         """Erase keys that have been left here for `age_s` since the peer took them. Returns how many."""
-        query, values = (
-            "SELECT key_id FROM keys WHERE peer_took <= ? LIMIT ?",
-            (time.time() - age_s, _MOST_EXPIRED),
-        )
+        due, values = "peer_took <= ?", (time.time() - age_s,)
+        with self.transaction() as db:
+            if self._withheld(db) or not db.execute(f"SELECT 1 FROM keys WHERE {due}", values).fetchone():
+                return 0
+        return self._erase_some(due, *values)
+
+    def record_running(self) -> None:
+        """Note that the daemon has run until now, so that after a restart this time still counts toward expiry."""
+        if self.unfetched():
+            with self.transaction(write=True) as db:
+                db.execute("UPDATE link SET running_at = ?", (time.time(),))
+
+    def _erase_some(self, condition: str, *values: Any) -> int:
         with self.transaction(write=True) as db:
-            if key_ids := [key_id for (key_id,) in db.execute(query, values)]:
-                tables.erase(db, key_ids)
-        if key_ids:
-            self.wipe_journal()
+            rows = db.execute(f"SELECT key_id FROM keys WHERE {condition} LIMIT {_MOST_ERASED}", values)
+            tables.erase(db, key_ids := [key_id for (key_id,) in rows])
+        self.wipe_journal()
         return len(key_ids)
-
-
-def _locked_or_wait(descriptor: int) -> bool:
-    if not (locked := try_lock(descriptor, shared=False)):
-        time.sleep(0.05)
-    return locked

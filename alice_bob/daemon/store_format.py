@@ -6,6 +6,7 @@ Only a daemon migrates, since an older daemon may still be using the store. Othe
 import sqlite3
 
 VERSION = 4
+SEALED_SINCE = 4  # see store_seal.py
 APPLICATION_ID = 0x464B4559  # "FKEY"
 LABELS = "key_id, owner, source, authenticated, created"
 
@@ -49,7 +50,7 @@ _VERSION_3 = (
     *(f"ALTER TABLE link ADD COLUMN {name} INTEGER NOT NULL DEFAULT 0" for name in _LINK_3),
     f"ALTER TABLE rotating ADD COLUMN {_PILOTS}",
     f"ALTER TABLE keys ADD COLUMN {_PILOTS}",
-    "ALTER TABLE keys ADD COLUMN peer_took REAL",  # when this side heard so
+    "ALTER TABLE keys ADD COLUMN peer_took REAL",  # when this side heard so, plus the daemon's downtime since
     "CREATE INDEX by_peer_took ON keys (peer_took) WHERE peer_took IS NOT NULL",
     "CREATE TABLE takes (number INTEGER PRIMARY KEY, key_id TEXT NOT NULL)",
     f"""CREATE TABLE unmatched (position INTEGER PRIMARY KEY, key_id TEXT NOT NULL, slot INTEGER NOT NULL,
@@ -62,6 +63,9 @@ _VERSION_4 = (
         f"ALTER TABLE {table} ADD COLUMN worst_case INTEGER NOT NULL DEFAULT 0"
         for table in ("keys", "rotating", "unmatched")
     ),
+    "ALTER TABLE link ADD COLUMN running_at REAL NOT NULL DEFAULT 0",  # when a daemon was last known to run
+    # From here on, `own` leaves out the keys that the peer has taken.
+    "UPDATE link SET own = own - (SELECT count(*) FROM keys WHERE peer_took IS NOT NULL AND +owner = link.role)",
     "PRAGMA user_version = 4",
 )
 _SINCE = {"hybrid": 2, "secret_pilots": 3, "unmatched": 3, "withheld": 3, "listed": 3, "worst_case": 4}
@@ -78,12 +82,12 @@ def create(db: sqlite3.Connection, link: str, role: str) -> None:
     db.execute("INSERT INTO link VALUES (?, ?, ?, 0, 0, 0)", (link, role, _EMPTY_MEMORY))
 
 
-def migrate(db: sqlite3.Connection) -> None:
-    """Call it inside one transaction, so that a crash leaves one version or the other."""
-    for target, statements in ((2, _VERSION_2), (3, _VERSION_3), (4, _VERSION_4)):
-        if version(db) < target:
-            for statement in statements:
-                db.execute(statement)
+def migration(db: sqlite3.Connection) -> list[str]:
+    """The statements that bring the store up to date. Run them in one transaction, which a crash cannot split."""
+    steps = {2: _VERSION_2, 3: _VERSION_3, 4: _VERSION_4}
+    return [
+        statement for target in range(max(version(db), 1) + 1, VERSION + 1) for statement in steps[target]
+    ]
 
 
 def columns(db: sqlite3.Connection, *names: str) -> str:
@@ -120,13 +124,14 @@ def erase(db: sqlite3.Connection, key_ids: list[str]) -> None:
     _release(db, key_ids)
 
 
-def set_aside(db: sqlite3.Connection, key_ids: list[str]) -> None:
-    """The keys' bytes stay in their slots."""
+def set_all_aside(db: sqlite3.Connection) -> int:
+    """The keys' bytes stay in their slots. Returns how many were moved."""
     names = f"position, slot, {LABELS}, hybrid, secret_pilots, worst_case"
-    move = f"INSERT INTO unmatched ({names}) SELECT {names} FROM keys WHERE key_id = ?"
-    db.executemany(move, [(key_id,) for key_id in key_ids])
-    db.execute("UPDATE link SET unmatched = unmatched + ?", (len(key_ids),))
-    _release(db, key_ids)
+    count = db.execute(f"INSERT INTO unmatched ({names}) SELECT {names} FROM keys").rowcount
+    db.execute("DELETE FROM keys")
+    db.execute("DELETE FROM rotating")
+    db.execute("UPDATE link SET unmatched = unmatched + ?, held = 0, own = 0, hybrid = 0", (count,))
+    return count
 
 
 def erase_unmatched(db: sqlite3.Connection) -> int:
@@ -140,17 +145,23 @@ def erase_unmatched(db: sqlite3.Connection) -> int:
 
 
 def mark_peer_took(db: sqlite3.Connection, key_ids: list[str], when: float) -> None:
+    db.execute("UPDATE link SET own = own - ?", (_count_own(db, key_ids),))
     mark = "UPDATE keys SET peer_took = ? WHERE key_id = ? AND peer_took IS NULL"
     db.executemany(mark, [(when, key_id) for key_id in key_ids])
 
 
+def _count_own(db: sqlite3.Connection, key_ids: list[str]) -> int:
+    """How many of these keys the link's `own` counts."""
+    role = db.execute("SELECT role FROM link").fetchone()[0]
+    unused = "AND peer_took IS NULL" if version(db) >= 4 else ""
+    query = f"SELECT 1 FROM keys WHERE key_id = ? AND +owner = ? {unused}"
+    return sum(db.execute(query, (key_id, role)).fetchone() is not None for key_id in set(key_ids))
+
+
 def _release(db: sqlite3.Connection, key_ids: list[str]) -> None:
     """Delete these rows of `keys`, and keep the link's counts true."""
-    role = db.execute("SELECT role FROM link").fetchone()[0]
-    query = f"SELECT owner, {columns(db, 'hybrid')} FROM keys WHERE key_id = ?"
-    labels = [db.execute(query, (key_id,)).fetchone() for key_id in key_ids]
-    own = sum(owner == role for owner, _ in labels)
-    db.execute("UPDATE link SET held = held - ?, own = own - ?", (len(labels), own))
-    if hybrid := sum(hybrid for _, hybrid in labels):
+    db.execute("UPDATE link SET held = held - ?, own = own - ?", (len(key_ids), _count_own(db, key_ids)))
+    query = f"SELECT {columns(db, 'hybrid')} FROM keys WHERE key_id = ?"
+    if hybrid := sum(db.execute(query, (key_id,)).fetchone()[0] for key_id in key_ids):
         db.execute("UPDATE link SET hybrid = hybrid - ?", (hybrid,))
     db.executemany("DELETE FROM keys WHERE key_id = ?", [(key_id,) for key_id in key_ids])

@@ -1,6 +1,7 @@
 """Keeping the two stores alike: comparing them as each run starts, and telling each other of the keys taken.
 
-Stores *part* when one is lost, or restored from a backup. Then only the keys that are fresh on both sides stay.
+Stores *part* when one is lost, or restored from a backup. Then neither can show that a key is unused, since the
+other may have been restored too, so both set all of their keys aside.
 Each step can be repeated, and a side that has seen a parting says so until it is mended, so a crash only delays this.
 """
 
@@ -17,6 +18,7 @@ from proto.wire.budget import PAGE_IDS
 
 _PARTED = "the two key stores have parted, as when a state directory is lost or restored from a backup"
 _DISCARD = "`fadekey keys discard --unmatched` erases keys that are set aside"
+_PROGRESS_S = 5.0  # between reports of a long listing
 
 
 def rolled_back(own: m.Census, peer: m.Census) -> bool:
@@ -44,23 +46,33 @@ class Comparison:
         self.parted = run.parted = differ or rolled_back(ours, theirs) or rolled_back(theirs, ours)
         self.listing = self.parted or not (ours.listed and theirs.listed)
         self.after = b""  # the ids up to this one have been compared
-        self._held, self._shared = run.side.inventory.held, 0
+        self._compared, self._reported_at = 0, run.side.now
         # A listing covers every take so far.
         self._heard = theirs.takes if self.listing else ours.heard
         self._peer_heard = ours.takes if self.listing else theirs.heard
         if self.parted:
-            self._shelf.withhold(parted=True)
+            self._set_all_aside()
         elif not self.listing:
             self._shelf.agree(self._heard)
 
+    def _set_all_aside(self) -> None:
+        """The listing that follows is then empty, which makes a version 3 peer set its own keys aside too."""
+        side, count = self._side, self._shelf.set_all_aside()
+        side.inventory.held = side.inventory.own = 0
+        side.notify(f"{_PARTED}, so all {count:,} keys here are set aside; {_DISCARD}")
+
     def match(self, ids: list[bytes], found: list[bool], last: bool) -> None:
-        shared = list(itertools.compress(ids, found))
-        self._shelf.match(self.after, None if last else ids[-1], shared, self.parted)
-        self._shared += len(shared)
+        side = self._side
+        self._shelf.match(self.after, None if last else ids[-1], list(itertools.compress(ids, found)))
         if last:
-            self._conclude()
-        else:
-            self.after = ids[-1]
+            return self._conclude()
+        self.after, self._compared = ids[-1], self._compared + len(ids)
+        if side.now - self._reported_at >= _PROGRESS_S:
+            self._reported_at = side.now
+            side.notify(
+                f"comparing the two key stores: {self._compared:,} of Alice's keys are done, and this side "
+                f"holds {side.inventory.held:,}"
+            )
 
     def _conclude(self) -> None:
         side = self._side
@@ -70,10 +82,6 @@ class Comparison:
             # Both begin a new chain, with no leftover bits: a restored store's are already part of a key.
             kept = side.memory.chain.model_dump(include={"auth_key", "auth_root", "unrefreshed"})
             side.save(Memory(chain=Chain(head=self._run.id, **kept)))
-            side.notify(
-                f"{_PARTED}: {max(0, self._held - self._shared):,} keys that {side.peer.title()} lacks or that "
-                f"were already taken are set aside, and {self._shared:,} stay; {_DISCARD}"
-            )
 
     def news(self) -> m.Taken:
         return m.Taken(heard=self._heard, ids=self._shelf.takes_after(self._peer_heard, PAGE_IDS))
@@ -88,7 +96,7 @@ class Comparison:
         ids = holdings.ids
         if any(a >= b for a, b in itertools.pairwise([self.after, *ids])) or not (ids or holdings.last):
             raise PeerError("the ids in `holdings` do not increase")
-        found = self._shelf.holds(ids, fresh_only=self.parted)
+        found = self._shelf.holds(ids)
         self.match(ids, found, holdings.last)
         return m.Matched(found=m.BitString.of(np.array(found, dtype=bool)))
 
@@ -100,7 +108,7 @@ def compare(run: Run, steps: Steps) -> Script[Comparison]:
     comparison = Comparison(run, ours, (yield from steps.ask(ours, m.Census)), steps.stock.head)
     listed = comparison.listing
     while comparison.listing:
-        ids = shelf.page(comparison.after, PAGE_IDS, fresh_only=comparison.parted)
+        ids = shelf.page(comparison.after, PAGE_IDS)
         last = len(ids) < PAGE_IDS
         matched = yield from steps.ask(m.Holdings(ids=ids, last=last), m.Matched)
         if matched.found.length != len(ids):

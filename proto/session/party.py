@@ -49,7 +49,7 @@ class Party:
         self._courier = Courier(self._peer)
         self._warned: set[str] = set()
         self._clock = ClockWatch()
-        self._peer_had_room_at = now
+        self._reported_peer_full = False
         self._withholding = False
         if (wrapped := side.memory.wrapped(side.psk)) != side.memory:
             side.save(wrapped)
@@ -122,11 +122,11 @@ class Party:
             self.source_restarted()
 
     def _watch_room(self) -> None:
-        side = self.side
-        if not (self.peer_full and side.inventory.room):
-            self._peer_had_room_at = side.now
-        elif side.now - self._peer_had_room_at > FULL_S:
-            self._peer_had_room_at = math.inf
+        side, run = self.side, self._run
+        if run is None or not (self.peer_full and side.inventory.room):
+            self._reported_peer_full = False
+        elif run.peer_full_for_s > FULL_S and not self._reported_peer_full:
+            self._reported_peer_full = True
             side.notify(
                 f"no keys are made, because {self._peer.title()}'s store is full: take keys there, or let those "
                 "that were taken here expire there (--unfetched-expiry)"
@@ -155,6 +155,11 @@ class Party:
 
     def _heard(self) -> None:
         self._heard_at, self.peer_present = self.side.now, True
+        if (
+            self._withholding and self._run is not None
+        ):  # the greeting that raised the doubt was not the peer's
+            self.side.shelf.release()
+            self._withholding = False
 
     def _complain(self, text: str) -> None:
         if self.side.now - self._complained_at > SILENCE_S:
@@ -206,12 +211,15 @@ class Party:
             )
         else:
             return True
-        if greeting.echo == self._nonce and not (self.peer_present and self._run):
+        if greeting.echo != self._nonce:
+            return False
+        if parted and not self._withholding:
+            # The run stays, since the greeting may be a thief's. If so, the peer's next frame ends the doubt.
+            side.shelf.withhold()
+            self._withholding = True
             self._complain(problem)
-            if parted and not self._withholding:
-                side.shelf.withhold(parted=False)
-                self._withholding = True
-                self._leave("the peer lost its state")  # only the start of a run hands keys out again
+        if not (self.peer_present and self._run):
+            self._complain(problem)
             if not self._ever_ran and self._mismatch is None:
                 self._mismatch = problem, side.now
         return False

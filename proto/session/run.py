@@ -132,7 +132,7 @@ class Run:
         self.round_trips = 0
         self.pairing: Pairing | None = None
         self.parted = False  # the two stores were found to differ as it began
-        self._peer_full_at = -math.inf
+        self._peer_full_since = self._peer_full_at = -math.inf  # the first and the latest report in a row
         self.renewed_at = side.now
         self.renewal_acknowledged = False  # until the party has acted on it
         self._began_at, self._began_renewed = side.now, False
@@ -156,7 +156,14 @@ class Run:
     def peer_full(self) -> bool:
         return self.side.now - self._peer_full_at < _FULL_FOR_S
 
+    @property
+    def peer_full_for_s(self) -> float:
+        """For how long reports of a full store have come without a gap. One old `poll` gives 0."""
+        return self._peer_full_at - self._peer_full_since if self.peer_full else 0.0
+
     def hear_of_room(self, peer_full: bool) -> None:
+        if not self.peer_full:
+            self._peer_full_since = self.side.now
         self._peer_full_at = self.side.now if peer_full else -math.inf
 
     def acknowledge_renewal(self) -> None:

@@ -1,6 +1,6 @@
 """A side's stored keys, as the comparison of the two stores sees them: by id alone.
 
-A key is *fresh* until either side takes it. A side numbers its takes, and lists the latest until the peer has heard
+A *take* is a key's removal from a store. A side numbers its takes, and lists the latest until the peer has heard
 of them. A shelf's writes are on disk when they return.
 """
 
@@ -14,19 +14,22 @@ class Shelf(Protocol):
     def census(self) -> Census:
         """From now on, list each take for the peer."""
 
-    def withhold(self, parted: bool) -> None:
-        """Hand out no key until `agree`. `parted` says that the stores are known to differ, and is remembered."""
+    def withhold(self) -> None:
+        """Hand out no key until `release` or `agree`."""
 
-    def page(self, after: bytes, count: int, fresh_only: bool) -> list[bytes]:
+    def release(self) -> None:
+        """Undo `withhold`, unless the stores have parted."""
+
+    def set_all_aside(self) -> int:
+        """Record that the stores have parted, until `agree`, and set every key aside. Returns how many that was."""
+
+    def page(self, after: bytes, count: int) -> list[bytes]:
         """The lowest `count` ids above `after`."""
 
-    def holds(self, ids: Sequence[bytes], fresh_only: bool) -> list[bool]: ...
+    def holds(self, ids: Sequence[bytes]) -> list[bool]: ...
 
-    def match(self, after: bytes, through: bytes | None, shared: Sequence[bytes], parted: bool) -> None:
-        """Of the ids above `after` and up to `through`, the peer holds only `shared`.
-
-        The others are set aside if the stores have `parted`, and otherwise count as taken by the peer.
-        """
+    def match(self, after: bytes, through: bytes | None, shared: Sequence[bytes]) -> None:
+        """Of the ids above `after` and up to `through`, the peer holds only `shared`, and has taken the others."""
 
     def agree(self, heard: int) -> None:
         """The stores have been compared, as of this many of the peer's takes. Keys are handed out again."""
@@ -50,16 +53,22 @@ class NoShelf:
     def census(self) -> Census:
         return Census(takes=0, forgotten=0, heard=0, listed=True, parted=False)
 
-    def withhold(self, parted: bool) -> None:
+    def withhold(self) -> None:
         pass
 
-    def page(self, after: bytes, count: int, fresh_only: bool) -> list[bytes]:
+    def release(self) -> None:
+        pass
+
+    def set_all_aside(self) -> int:
+        return 0
+
+    def page(self, after: bytes, count: int) -> list[bytes]:
         return []
 
-    def holds(self, ids: Sequence[bytes], fresh_only: bool) -> list[bool]:
+    def holds(self, ids: Sequence[bytes]) -> list[bool]:
         return [False] * len(ids)
 
-    def match(self, after: bytes, through: bytes | None, shared: Sequence[bytes], parted: bool) -> None:
+    def match(self, after: bytes, through: bytes | None, shared: Sequence[bytes]) -> None:
         pass
 
     def agree(self, heard: int) -> None:

@@ -11,7 +11,8 @@ from alice_bob import Party
 from alice_bob.cli import main
 from alice_bob.daemon.broker_options import broker_options
 from alice_bob.daemon.connection import Connection
-from alice_bob.daemon.store import STATUS_NAME, Store
+from alice_bob.daemon.status_file import STATUS_NAME
+from alice_bob.daemon.store import Store
 from alice_bob.errors import FadekeyError
 from proto.session.custody import Batch, Chain, Memory, StoredKey
 from tests.processes import PATIENCE_S, free_port, need, until

@@ -21,7 +21,7 @@ sys.exit(main())
 
 @pytest.mark.long
 def test_a_restored_backup_gives_no_key_twice(lab):
-    assert part_stores(lab, "alice", "restored") == {"alice": 4, "bob": 4}
+    assert part_stores(lab, "alice", "restored") == {"alice": 12, "bob": 12}
 
 
 @pytest.mark.long

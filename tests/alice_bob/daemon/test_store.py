@@ -16,6 +16,7 @@ import pytest
 from alice_bob.cli import main
 from alice_bob.daemon import store_format
 from alice_bob.daemon.store import FILE_NAME, Counts, Key, Store, StoreError
+from alice_bob.daemon.store_seal import SEAL_NAME, Seal
 from alice_bob.daemon.store_shelf import StoreShelf
 from alice_bob.errors import FadekeyError, InputError
 from proto.session.custody import Batch, Chain, Memory, StoredKey
@@ -156,6 +157,7 @@ def test_a_taken_or_replaced_key_is_in_no_block_of_the_disk(disk):
         store.save(Memory(pending=batch(200))), store.save(Memory(), batch(200)), store.save(Memory(), first)
     # A crash whose journal holds every key, and whose changes have reached the store's file.
     crash = "db.execute('PRAGMA journal_mode = PERSIST'); db.execute('PRAGMA cache_size = 1'); db.execute('BEGIN')"
+    Seal(folder).begin_write()
     crash += "; db.execute('UPDATE slots SET key = zeroblob(999)'); os._exit(0)"
     script = f"import os, sqlite3, sys; db = sqlite3.connect(sys.argv[1]); {crash}"
     subprocess.run([sys.executable, "-c", script, folder / FILE_NAME], check=True)
@@ -253,7 +255,8 @@ def test_a_kill_at_any_write_of_the_migration_loses_nothing(old, tmp_path, monke
         with monkeypatch.context() as patch:
             for later in range(version + 1, store_format.VERSION + 1):
                 patch.setattr(store_format, f"_VERSION_{later}", ())
-            Store.for_daemon(old, "lab", "bob").close()
+            Store(old, ("lab", "bob")).close()
+        (old / SEAL_NAME).unlink()  # which no older version made
     script = "import sys, alice_bob.daemon.store as s; s.Store.for_daemon(s.Path(sys.argv[1]), 'lab', 'bob')"
     versions = []
     for call, step in (("pwrite64", 17), ("fdatasync", 1)):
@@ -271,10 +274,13 @@ def test_a_kill_at_any_write_of_the_migration_loses_nothing(old, tmp_path, monke
 
 
 def test_discard_erases_one_kind_of_key_and_no_other(store, capsys):
-    store.save(Memory(), batch(2, first=6, hybrid=True))
-    store.save(Memory(), batch(1, first=8))
-    with store.transaction(write=True) as db:
-        store_format.set_aside(db, ["id-0", "id-7"])
+    store.take(6)
+    store.save(Memory(), batch(1))
+    store.save(Memory(), batch(1, first=7, hybrid=True))
+    StoreShelf(store).set_all_aside()
+    StoreShelf(store).agree(0)
+    store.save(Memory(), batch(6, first=10))
+    store.save(Memory(), batch(1, first=6, hybrid=True))
     aside = store.unmatched()
     assert [line["key_id"] for line in keys(capsys, store, "list", "--unmatched")[1]] == ["id-0", "id-7"]
     assert keys(capsys, store, "discard")[0] == keys(capsys, store, "take", "--unmatched")[0] == 2
@@ -284,9 +290,32 @@ def test_discard_erases_one_kind_of_key_and_no_other(store, capsys):
     )
     assert store.unmatched() == aside
     assert keys(capsys, store, "discard", "--unmatched")[1][0]["discarded"] == 2
-    assert store.counts() == Counts(made=9, held=1, own=1, hybrid=1)
+    assert store.counts() == Counts(made=15, held=1, own=1, hybrid=1, compared=True)
     assert [key.key_id for key in store.keys()] == ["id-6"]
     assert sum(path.read_bytes().count(b"the secret half!") for path in store.directory.iterdir()) == 1
+
+
+def test_discard_all_erases_held_unmatched_and_rotating_keys(store, capsys, monkeypatch):
+    monkeypatch.setattr("alice_bob.daemon.store._MOST_ERASED", 2)
+    StoreShelf(store).set_all_aside()
+    StoreShelf(store).agree(0)
+    made = batch(5, first=6)
+    store.save(Memory(), made.model_copy(update={"keys": made.keys[1:], "rotating": made.keys[0]}))
+    assert keys(capsys, store, "take", "--all")[0] == 2
+    assert keys(capsys, store, "discard", "--all") == (0, [{"discarded": 10, "kind": "all", "keys": 0}])
+    assert store.counts() == Counts(made=10, held=0, own=0, hybrid=0, compared=True)
+    assert all(b"secret half" not in path.read_bytes() for path in store.directory.iterdir())
+
+
+def test_the_migration_to_version_4_stops_counting_keys_that_the_peer_took(old, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(store_format, "_VERSION_4", ())
+        with Store(old, ("lab", "bob")) as store, store.transaction(write=True) as db:
+            db.execute("UPDATE keys SET peer_took = 1")
+    with Store.for_daemon(old, "lab", "bob") as store:
+        assert (store.counts().held, store.counts().own, store.take(1, "bob")) == (2, 0, [])
+        assert len(store.take(2)) == 2
+        assert store.counts().own == 0
 
 
 def test_radio_only_keys_are_discarded_from_a_store_of_version_1(old, capsys):
@@ -297,7 +326,7 @@ def test_radio_only_keys_are_discarded_from_a_store_of_version_1(old, capsys):
 
 
 def test_withheld_keys_are_not_taken_and_status_says_why(store, capsys):
-    StoreShelf(store).withhold(parted=False)
+    StoreShelf(store).withhold()
     assert keys(capsys, store, "take")[0] == 3
     assert main(["status", "--state-dir", str(store.directory)]) == 0
     assert store.hindrance() in capsys.readouterr().out

@@ -222,7 +222,7 @@ async def test_a_full_peer_and_withheld_keys_are_named(kme, keys, stores):
     assert (await alice("sae-bob/status"))[1]["status_extension"]["peer_full"] is True
     status, answer = await alice("sae-bob/enc_keys?number=5")
     assert status == 503 and "peer's key store is full" in answer["message"]
-    StoreShelf(store).withhold(parted=False)
+    StoreShelf(store).withhold()
     assert (await alice("sae-bob/status"))[1]["stored_key_count"] == 0
     for call in ("enc_keys", f"dec_keys?key_ID={keys[1].key_id}"):
         status, answer = await alice(f"sae-bob/{call}")

@@ -6,8 +6,9 @@ import pytest
 
 from proto.errors import PeerError
 from proto.session import comparison
+from proto.wire import frames as wire
 from proto.wire import messages as m
-from tests.harness import PEER, forged, speak_version_2
+from tests.harness import PEER, PSK, forged, kind_of, speak_version_2
 
 pytestmark = pytest.mark.slow
 
@@ -42,7 +43,7 @@ def test_a_lost_store_withholds_then_sets_aside_the_peers_keys_even_if_full(make
     world.change_psk(NEW_PSK)
     assert world.run(lambda: len(world.nodes[role].keys()) == 4 and world.alice.keys() == world.bob.keys())
     assert survivor.store.unmatched() == old
-    assert "4 keys that" in survivor.said
+    assert "all 4 keys here" in survivor.said
     assert all("have parted" in node.said for node in world.nodes.values())
     assert world.alice.store.take(1)[0].key == world.bob.store.take(1)[0].key
 
@@ -69,7 +70,8 @@ def test_a_restored_store_gives_no_key_again(make_world, monkeypatch, role, head
     rest(world, 5)
     assert bool(set(ids(given)) & set(ids(node.store.keys()))) == (not noticing)
     if noticing:
-        assert ids(node.store.unmatched()) == ids(given)
+        assert ids(node.store.unmatched())[:3] == ids(given)
+        assert len(node.store.unmatched()) == 7
         assert all("have parted" in each.said for each in (node, peer))
         fill(world, 9)
         assert world.alice.keys() == world.bob.keys()
@@ -165,6 +167,51 @@ def test_an_alice_who_waits_for_soundings_is_not_called_full(make_world, was_ful
     rest(world, 20)
     assert not world.bob.party.peer_full
     assert "full" not in world.bob.said
+
+
+def test_one_old_poll_does_not_make_bob_call_alices_store_full(make_world):
+    world = make_world()
+    assert world.make(1)
+    world.alice.capacity = 1
+    assert world.run(lambda: kind_of(*world.sent[-1]) == "poll")
+    world.alice.capacity = 100
+    world.now += 16  # one of his steps has blocked
+    world.bob.step([world.sent[-1][1]])
+    assert world.bob.party.peer_full
+    assert "full" not in world.bob.said
+
+
+@pytest.mark.parametrize("role", ROLES)
+def test_a_side_withholds_at_the_first_greeting_of_a_peer_that_lost_its_state(make_world, role):
+    world = make_world()
+    fill(world, 3)
+    world.nodes[role].replace_store()
+    assert world.run(lambda: world.nodes[PEER[role]].store.counts().withheld, 4)
+
+
+def test_a_thiefs_greeting_withholds_keys_only_until_the_peer_is_heard(make_world):
+    world = make_world()
+    fill(world, 3)
+    bob, run = world.bob.party, world.bob.party._run
+    hello = m.Hello(
+        nonce=bob._fresh_nonce(), echo=bob._nonce, settings=bob.side.settings, auth_ids=[b"stolen"]
+    )
+    world.bob.step([wire.seal(wire.derive(PSK, "greeting"), "test", "alice", wire.encode(hello))])
+    assert world.bob.store.counts().withheld
+    assert world.run(lambda: not world.bob.store.counts().withheld, 3)
+    assert bob._run is run
+
+
+def test_a_long_listing_reports_its_progress(make_world, monkeypatch):
+    monkeypatch.setattr(comparison, "PAGE_IDS", 1)
+    monkeypatch.setattr(comparison, "_PROGRESS_S", 0)
+    world = make_world()
+    speak_version_2(world.bob)
+    fill(world, 3)
+    world.bob.crash()
+    assert world.run(
+        lambda: all("2 of Alice's keys are done" in node.said for node in world.nodes.values()), 10
+    )
 
 
 def test_a_count_of_takes_cannot_be_pushed_out_of_range(make_world):
