@@ -59,13 +59,18 @@ class Comparison:
         """The listing that follows is then empty, which makes a version 3 peer set its own keys aside too."""
         side, count = self._side, self._shelf.set_all_aside()
         side.inventory.held = side.inventory.own = 0
+        # Both begin a new chain, with no leftover bits: a restored store's are already part of a key.
+        kept = side.memory.chain.model_dump(include={"auth_key", "auth_root", "unrefreshed"})
+        side.save(Memory(chain=Chain(head=self._run.id, **kept)))
         side.notify(f"{_PARTED}, so all {count:,} keys here are set aside; {_DISCARD}")
 
     def match(self, ids: list[bytes], found: list[bool], last: bool) -> None:
         side = self._side
         self._shelf.match(self.after, None if last else ids[-1], list(itertools.compress(ids, found)))
         if last:
-            return self._conclude()
+            self._shelf.agree(self._heard)
+            self.listing = False
+            return
         self.after, self._compared = ids[-1], self._compared + len(ids)
         if side.now - self._reported_at >= _PROGRESS_S:
             self._reported_at = side.now
@@ -73,15 +78,6 @@ class Comparison:
                 f"comparing the two key stores: {self._compared:,} of Alice's keys are done, and this side "
                 f"holds {side.inventory.held:,}"
             )
-
-    def _conclude(self) -> None:
-        side = self._side
-        self._shelf.agree(self._heard)
-        self.listing = False
-        if self.parted:
-            # Both begin a new chain, with no leftover bits: a restored store's are already part of a key.
-            kept = side.memory.chain.model_dump(include={"auth_key", "auth_root", "unrefreshed"})
-            side.save(Memory(chain=Chain(head=self._run.id, **kept)))
 
     def news(self) -> m.Taken:
         return m.Taken(heard=self._heard, ids=self._shelf.takes_after(self._peer_heard, PAGE_IDS))

@@ -9,23 +9,31 @@ from typing import NamedTuple
 
 MODEL = Path(__file__).with_name("custody.pml")
 
-# What each fault leads to. Those of the first group need no lost or restored disk.
-WITHOUT_DISASTER = {
-    "NO_REKEY": {"run_outlives_its_key"},
-    "NO_SETTLE": {"peer_lacks_the_key", "parted_without_cause"},
-    "NO_PENDING_AUTH": {"locked_out"},
-    "CONFIRM_BEFORE_WRITE": {"peer_lacks_the_key", "parted_without_cause", "locked_out"},
-    "PEERS_ROOM_IGNORED": {"store_overfull"},
-    "TAKES_UNTOLD": {"keys_flow"},
+NO_DISASTER, ONE_SNAPSHOT, TWO_SNAPSHOTS, SECOND_HOLDER = range(4)  # as the model numbers them
+
+# What each fault leads to, under the least bounds that show it: batches, keys in a full store, and the disaster.
+_BY_BOUNDS = {
+    (2, 1, NO_DISASTER): {
+        "NO_REKEY": {"run_outlives_its_key"},
+        "NO_SETTLE": {"peer_lacks_the_key", "parted_without_cause"},
+        "NO_PENDING_AUTH": {"locked_out"},
+        "CONFIRM_BEFORE_WRITE": {"peer_lacks_the_key", "parted_without_cause", "locked_out"},
+        "PEERS_ROOM_IGNORED": {"store_overfull"},
+        "TAKES_UNTOLD": {"keys_flow"},
+    },
+    (1, 1, ONE_SNAPSHOT): {
+        "HEADS_IGNORED": {"peer_lacks_the_key", "fresh_key_may_expire", "keys_flow"},
+        "COUNTS_IGNORED": {"handed_out_twice", "keys_flow"},
+        "UNMATCHED_FILL_THE_STORE": {"keys_flow"},
+    },
+    (2, 2, TWO_SNAPSHOTS): {"SHARED_KEYS_STAY": {"handed_out_twice"}},
+    (1, 1, SECOND_HOLDER): {
+        "COPY_NOT_WITHHELD": {"handed_out_twice"},
+        "COPY_NOT_PARTED": {"handed_out_twice"},
+    },
 }
-AFTER_DISASTER = {
-    "HEADS_IGNORED": {"peer_lacks_the_key", "fresh_key_may_expire", "keys_flow"},
-    "COUNTS_IGNORED": {"handed_out_twice", "keys_flow"},
-    "NOT_WITHHELD": {"handed_out_twice", "peer_lacks_the_key"},
-    "UNMATCHED_FILL_THE_STORE": {"keys_flow"},
-    "TAKEN_KEYS_STAY": {"handed_out_twice"},
-}
-EXPECTED = WITHOUT_DISASTER | AFTER_DISASTER
+BOUNDS = {fault: bounds for bounds, found in _BY_BOUNDS.items() for fault in found}
+EXPECTED = {fault: rules for found in _BY_BOUNDS.values() for fault, rules in found.items()}
 
 
 class Search(NamedTuple):
@@ -50,9 +58,9 @@ def build(folder, optimization="-O0"):
     return folder / "pan"
 
 
-def search(verifier, batches, capacity, disasters, fault=None, first_only=False):
+def search(verifier, batches, capacity, disaster, fault=None, first_only=False):
     """Every state within the bounds. A history ends at its first violation, and the search goes on with the others."""
-    settings = {"MOST_BATCHES": batches, "CAPACITY": capacity, "DISASTERS": int(disasters)}
+    settings = {"MOST_BATCHES": batches, "CAPACITY": capacity, "DISASTER": disaster}
     settings["FAULT"] = faults()[fault] if fault else 0
     env = os.environ | {name: str(value) for name, value in settings.items()}
     command = [
@@ -61,7 +69,7 @@ def search(verifier, batches, capacity, disasters, fault=None, first_only=False)
         f"-c{int(first_only)}",
         "-n",
         "-m200000",
-        "-w24" if batches > 1 and disasters else "-w20",
+        "-w24" if batches > 1 and disaster else "-w20",
     ]
     output = subprocess.run(
         command, cwd=verifier.parent, env=env, capture_output=True, text=True, check=True
@@ -78,5 +86,4 @@ def search(verifier, batches, capacity, disasters, fault=None, first_only=False)
 
 def plant(verifier, fault, first_only=False):
     """What a fault violates, within the least bounds that show it."""
-    disasters = fault in AFTER_DISASTER
-    return search(verifier, 1 if disasters else 2, 1, disasters, fault, first_only).violated
+    return search(verifier, *BOUNDS[fault], fault, first_only).violated

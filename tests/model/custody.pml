@@ -1,12 +1,17 @@
-/* The custody of keys in wire version 3: start, commit, renewal and recovery. Names follow docs/protocol.md.
+/* The custody of keys in wire versions 3 and 4: start, commit, renewal and recovery. Names follow docs/protocol.md.
  *
  * A batch is a number and holds one key, so a set of keys is a byte. An authentication key is the number of the batch
  * that renewed it, or FROM_PSK. Until the world turns calm, either side may crash between any two writes, frames may be
- * lost, the applications take any keys, and one side's disk may be lost, or restored from a backup made at any moment.
+ * lost, the applications take any keys, and one of three disasters may happen:
+ *
+ * ONE_SNAPSHOT   One side's disk is lost, or goes back to any earlier moment, seal and all. Only the peer can notice.
+ * TWO_SNAPSHOTS  Both disks do so, each to a moment of its own.
+ * SECOND_HOLDER  One side's directory is copied, which breaks the copy's seal. The copy may reach the peer in place
+ *                of the original, which may then return and win the role back. If it never does, this is a restore.
  *
  * Taken for granted: the HMAC, and the nonces and frame numbers by which a frame counts at most once, and only in its
  * own run. So the broker holds one frame, which arrives or does not. Left out: older peers, rotating keys, leftover
- * bits, and the restored side's application until the sides have met again.
+ * bits, a snapshot's application until the sides have met again, and two snapshots that agree with each other.
  *
  * checker.py builds it, and gives it its bounds and a planted fault through the environment.
  */
@@ -19,6 +24,10 @@
 #define KEY(n) (1 << (n))
 #define COUNT(set) (((set) >> 1 & 1) + ((set) >> 2 & 1) + ((set) >> 3 & 1) + ((set) >> 4 & 1) + ((set) >> 5 & 1))
 
+#define ONE_SNAPSHOT 1
+#define TWO_SNAPSHOTS 2
+#define SECOND_HOLDER 3
+
 /* The faults that can be planted. */
 #define NO_REKEY 1
 #define NO_SETTLE 2
@@ -28,9 +37,10 @@
 #define TAKES_UNTOLD 6
 #define HEADS_IGNORED 7
 #define COUNTS_IGNORED 8
-#define NOT_WITHHELD 9
+#define COPY_NOT_WITHHELD 9
 #define UNMATCHED_FILL_THE_STORE 10
-#define TAKEN_KEYS_STAY 11
+#define SHARED_KEYS_STAY 11
+#define COPY_NOT_PARTED 12
 
 mtype = { start, stock, census, holdings, matched, poll, taken, amplify, confirm, commit };
 
@@ -47,21 +57,23 @@ typedef Frame {
   bit to, room, has_news, listed, parted, last, refresh
 }
 
-Disk disk[2], backup;
+Disk disk[2], backup[2], spare; /* under SECOND_HOLDER, `backup` is the disk of the holder that is cut off */
 Run runs[2];
 Frame frame;            /* at the broker */
 mtype asked;            /* Alice's unanswered message */
 bit bob_room, bob_news; /* as of his last `stock` */
 bit shared;             /* she has shared the takes since her last block or pause */
 
-byte most_batches, capacity, disasters, fault; /* the settings */
-byte batches, backed_up = NOBODY, struck = NOBODY;
+byte most_batches, capacity, disaster, fault; /* the settings */
+byte batches, changes; /* of holder */
+bit backed_up[2], struck[2];
+#define ANY_STRUCK (struck[ALICE] || struck[BOB])
 
 /* What only the checks know. */
 byte gone[2];           /* the keys that each side has ever given up */
 byte forgiven;          /* takes that a restored disk lost before the peer heard of them: nothing can show these */
 bit met[2];             /* the side has seen its peer's census since the disaster */
-bit calm, flowed, broken;
+bit calm, flowed, broken; /* `broken` ends a history that has broken a rule, or that is left out */
 byte lazy = NOBODY;     /* once calm, this side's application fetches nothing, and its keys only expire */
 
 /* Scratch, cleared after each step. */
@@ -120,7 +132,7 @@ inline rekey(side) { runs[side].key = (fault == NO_REKEY -> runs[side].key : dis
 #define ROOM(side) (COUNT(disk[side].held | disk[side].unmatched) < capacity)
 #define ON_DISK(side) (disk[side].held | (disk[side].pending -> KEY(disk[side].pending) : 0))
 #define HAS_NEWS(side) (disk[side].takes > disk[side].forgotten && fault != TAKES_UNTOLD)
-#define CAN_TAKE(side, it) ((disk[side].held & KEY(it)) && !disk[side].withheld && (struck != side || met[side]))
+#define CAN_TAKE(side, it) ((disk[side].held & KEY(it)) && !disk[side].withheld && (!struck[side] || met[side] || disaster == SECOND_HOLDER))
 
 inline copy(to, from) {
   to.head = from.head; to.auth = from.auth; to.pending = from.pending; to.pending_auth = from.pending_auth;
@@ -149,8 +161,8 @@ inline erase(side) {
 }
 
 inline take(side) {
-  NEVER(handed_out_twice, gone[side] & KEY(key) & ~(struck == side -> forgiven : 0));
-  NEVER(peer_lacks_the_key, (struck == NOBODY || met[side]) && !((ON_DISK(1 - side) | gone[1 - side]) & KEY(key)));
+  NEVER(handed_out_twice, gone[side] & KEY(key) & ~(struck[side] -> forgiven : 0));
+  NEVER(peer_lacks_the_key, (!ANY_STRUCK || met[side]) && !((ON_DISK(1 - side) | gone[1 - side]) & KEY(key)));
   erase(side)
 }
 
@@ -162,7 +174,7 @@ inline mark_peer_took(side, these) {
 /* ---- Comparing the stores, as in proto/session/comparison.py ---- */
 
 #define PAGE(last) (last -> 255 - KEY(1) : KEY(1)) /* `holdings` comes in two: key 1, and the rest */
-#define FRESH(side) (disk[side].held & ~(runs[side].parted && fault != TAKEN_KEYS_STAY -> disk[side].peer_took : 0))
+#define LISTS(side) (disk[side].held & ~(runs[side].parted -> disk[side].peer_took : 0)) /* none if parted, but for a fault */
 #define BOTH_LISTED(side) (disk[side].listed && got.listed)
 #define ROLLED_BACK(side) (got.heard > runs[side].takes || (BOTH_LISTED(side) && disk[side].heard < got.forgotten))
 #define PEER_ROLLED_BACK(side) (disk[side].heard > got.takes || (BOTH_LISTED(side) && got.heard < disk[side].forgotten))
@@ -181,15 +193,26 @@ inline agree(side) {
   runs[side].listing = 0
 }
 
+inline set_aside(side, these) {
+  disk[side].unmatched = (fault == UNMATCHED_FILL_THE_STORE -> disk[side].unmatched | these : 0);
+  release(side, these)
+}
+
 inline compare(side) {
   runs[side].parted = disk[side].parted || got.parted || HEADS_DIFFER(side) || COUNTS_DIFFER(side);
   runs[side].listing = runs[side].parted || !BOTH_LISTED(side);
   runs[side].heard = (runs[side].listing -> got.takes : disk[side].heard);
   runs[side].peer_heard = (runs[side].listing -> runs[side].takes : got.heard);
-  runs[side].peer_head = 0; runs[side].takes = 0; met[side] = struck != NOBODY;
-  NEVER(parted_without_cause, runs[side].parted && struck == NOBODY);
+  runs[side].peer_head = 0; runs[side].takes = 0;
+  broken = broken || (struck[ALICE] && struck[BOB] && !met[ALICE] && !met[BOB] && !runs[side].parted);
+  met[side] = ANY_STRUCK;
+  NEVER(parted_without_cause, runs[side].parted && !ANY_STRUCK);
   if
-  :: runs[side].parted -> disk[side].parted = 1; disk[side].withheld = fault != NOT_WITHHELD
+  :: runs[side].parted ->
+     disk[side].parted = 1; disk[side].withheld = 1;
+     others = (fault == SHARED_KEYS_STAY -> 0 : disk[side].held); set_aside(side, others);
+     MAY_CRASH(side);
+     if :: runs[side].on -> disk[side].head = run_id; forget_pending(side) :: else fi
   :: !runs[side].listing -> agree(side)
   :: else
   fi
@@ -199,14 +222,11 @@ inline compare(side) {
 inline match(side) {
   others = disk[side].held & PAGE(got.last) & ~both;
   if
-  :: runs[side].parted ->
-     release(side, others);
-     disk[side].unmatched = (fault == UNMATCHED_FILL_THE_STORE -> disk[side].unmatched | others : 0)
+  :: runs[side].parted -> set_aside(side, others)
   :: else -> mark_peer_took(side, others)
   fi;
   MAY_CRASH(side);
-  if :: runs[side].on && got.last -> agree(side); MAY_CRASH(side) :: else fi;
-  if :: runs[side].parted && got.last -> disk[side].head = run_id; forget_pending(side); runs[side].parted = 0 :: else fi
+  if :: runs[side].on && got.last -> agree(side); runs[side].parted = 0; MAY_CRASH(side) :: else fi
 }
 
 inline send_news(side) {
@@ -242,16 +262,19 @@ inline bob_starts() {
   send_stock()
 }
 
+#define IN_USE(it) (it == disk[ALICE].head || it == disk[BOB].head || it == backup[ALICE].head || it == backup[BOB].head)
+
 inline bob_answers() {
   NEVER(run_outlives_its_key, runs[BOB].key != disk[BOB].auth);
   if
-  :: got.type == census -> send_census(BOB); compare(BOB)
-  :: got.type == holdings ->
-     both = got.ids & FRESH(BOB);
+  :: got.type == census ->
      run_id = IDS; /* any head that is not in use will do */
-     do :: run_id == disk[ALICE].head || run_id == disk[BOB].head || run_id == backup.head -> run_id++ :: else -> break od;
-     match(BOB);
-     if :: runs[BOB].on -> send(BOB, matched); frame.ids = both; frame.last = got.last; frame.head = run_id :: else fi
+     do :: IN_USE(run_id) -> run_id++ :: else -> break od;
+     send_census(BOB); frame.head = run_id; compare(BOB);
+     if :: !runs[BOB].on -> clear(frame) :: else fi
+  :: got.type == holdings ->
+     both = got.ids & LISTS(BOB); match(BOB);
+     if :: runs[BOB].on -> send(BOB, matched); frame.ids = both; frame.last = got.last :: else fi
   :: got.type == poll -> send_stock()
   :: got.type == taken -> hear(BOB); send_news(BOB)
   :: got.type == amplify ->
@@ -269,15 +292,15 @@ inline bob_answers() {
 
 /* ---- Alice, as in proto/session/alice_run.py ---- */
 
-inline send_holdings(is_last) { send(ALICE, holdings); frame.ids = FRESH(ALICE) & PAGE(is_last); frame.last = is_last }
+inline send_holdings(is_last) { send(ALICE, holdings); frame.ids = LISTS(ALICE) & PAGE(is_last); frame.last = is_last }
 
 inline alice_hears() {
   if :: got.type == stock -> bob_room = got.room; bob_news = got.has_news :: else fi;
   if
   :: asked == start -> runs[ALICE].peer_head = got.head; send_census(ALICE)
-  :: asked == census -> compare(ALICE); if :: runs[ALICE].listing -> send_holdings(0) :: else -> asked = 0 fi
+  :: asked == census -> run_id = got.head; compare(ALICE); if :: runs[ALICE].listing -> send_holdings(0) :: else -> asked = 0 fi
   :: asked == holdings ->
-     both = got.ids; run_id = got.head; match(ALICE);
+     both = got.ids; match(ALICE);
      if :: runs[ALICE].on && got.last -> send(ALICE, poll) :: runs[ALICE].on && !got.last -> send_holdings(1) :: else fi
   :: asked == poll -> asked = 0
   :: asked == taken -> hear(ALICE); asked = 0
@@ -314,12 +337,26 @@ inline alice_goes_on() {
 
 Disk blank;
 
-inline strike(side) {
-  leave(ALICE); leave(BOB); clear(frame);
-  d_step {
-    for (k : 1 .. IDS - 1) { forgiven = forgiven | (disk[side].number[k] > disk[1 - side].heard) << k };
-    copy(disk[side], backup); copy(backup, blank); struck = side; backed_up = NOBODY
-  }
+inline disconnect() { leave(ALICE); leave(BOB); clear(frame) }
+
+inline forget_backup(side) { copy(backup[side], blank); backed_up[side] = 0 }
+
+inline restore(side) { copy(disk[side], backup[side]); forget_backup(side); struck[side] = 1 }
+
+/* As in alice_bob/daemon/store.py, a daemon that finds its store to be a copy marks it as parted. */
+inline break_seal(side) {
+  if
+  :: disaster == SECOND_HOLDER ->
+     backup[side].withheld = backup[side].withheld || fault != COPY_NOT_WITHHELD;
+     backup[side].parted = backup[side].parted || fault != COPY_NOT_PARTED
+  :: else
+  fi
+}
+
+/* Taking a key needs no peer, so the takes of a holder that is cut off count as made just before or after that. */
+inline change_holder(side) {
+  copy(spare, disk[side]); copy(disk[side], backup[side]); copy(backup[side], spare); copy(spare, blank);
+  changes++; struck[side] = 1; met[ALICE] = 0; met[BOB] = 0
 }
 
 inline misfortunes(side) {
@@ -328,26 +365,35 @@ inline misfortunes(side) {
   :: CAN_TAKE(side, 1) -> key = 1; take(side)
   :: CAN_TAKE(side, 2) -> key = 2; take(side)
   :: CAN_TAKE(side, 3) -> key = 3; take(side)
-  :: disasters && struck == NOBODY && backed_up == NOBODY -> d_step { copy(backup, disk[side]); backed_up = side }
-  :: backed_up == side -> strike(side) /* a backup made at the very start stands for a lost disk */
+  :: disaster && !ANY_STRUCK && !backed_up[side] && (!backed_up[1 - side] || disaster == TWO_SNAPSHOTS) ->
+     d_step { copy(backup[side], disk[side]); backed_up[side] = 1; break_seal(side) }
+  :: disaster == ONE_SNAPSHOT && backed_up[side] -> /* a backup made at the very start stands for a lost disk */
+     disconnect();
+     d_step {
+       for (k : 1 .. IDS - 1) { forgiven = forgiven | (disk[side].number[k] > disk[1 - side].heard) << k };
+       restore(side)
+     }
+  :: disaster == TWO_SNAPSHOTS && backed_up[ALICE] && backed_up[BOB] -> disconnect(); d_step { restore(ALICE); restore(BOB) }
+  :: disaster == SECOND_HOLDER && backed_up[side] && changes < 2 -> disconnect(); d_step { change_holder(side) }
   fi
 }
 
 /* The greetings show that no authentication key is shared. Each side withholds its keys, until the operator's cure. */
 inline greetings_fail() {
-  NEVER(locked_out, struck == NOBODY);
+  NEVER(locked_out, !ANY_STRUCK);
   if
-  :: !disk[ALICE].withheld -> disk[ALICE].withheld = 1; leave(ALICE)
-  :: !disk[BOB].withheld -> disk[BOB].withheld = 1; leave(BOB)
-  :: leave(ALICE); leave(BOB); clear(frame);
-     disk[ALICE].auth = FROM_PSK; disk[BOB].auth = FROM_PSK; disk[BOB].pending_auth = FROM_PSK
+  :: !disk[ALICE].withheld -> disk[ALICE].withheld = 1
+  :: !disk[BOB].withheld -> disk[BOB].withheld = 1
+  :: disconnect();
+     disk[ALICE].auth = FROM_PSK; disk[BOB].auth = FROM_PSK; disk[BOB].pending_auth = FROM_PSK;
+     backup[ALICE].auth = FROM_PSK; backup[BOB].auth = FROM_PSK; backup[BOB].pending_auth = FROM_PSK
   fi
 }
 
 active proctype world() {
   c_code {
     now.most_batches = atoi(getenv("MOST_BATCHES")); now.capacity = atoi(getenv("CAPACITY"));
-    now.disasters = atoi(getenv("DISASTERS")); now.fault = atoi(getenv("FAULT"));
+    now.disaster = atoi(getenv("DISASTER")); now.fault = atoi(getenv("FAULT"));
   };
 end:
   do
@@ -365,7 +411,7 @@ end:
        :: asked && !STARTS && !(frame.type != start && ARRIVES(BOB)) && !ARRIVES(ALICE) -> leave(ALICE) /* no answer */
        :: !calm -> if :: misfortunes(ALICE) :: misfortunes(BOB) :: else fi
        :: !calm ->
-          d_step { calm = 1; batches = most_batches; copy(backup, blank); backed_up = NOBODY };
+          d_step { calm = 1; batches = most_batches; forget_backup(ALICE); forget_backup(BOB) };
           if :: lazy = ALICE :: lazy = BOB :: lazy = NOBODY fi
        fi;
        clear(got); k = 0; key = 0; both = 0; others = 0; run_id = 0;
