@@ -19,7 +19,14 @@ from tests import channels
 from tests.boards import INTERVAL_US, esp32_line, mistreat
 from tests.fuzzing import fuzz_conversation
 from tests.harness import World, small_channel, stormy_schedule
-from tests.mishaps import ROLES, leave_unfetched, overload_a_gateway, part_stores, step_clocks
+from tests.mishaps import (
+    ROLES,
+    leave_unfetched,
+    load_a_gateway_to_its_budget,
+    overload_a_gateway,
+    part_stores,
+    step_clocks,
+)
 from tests.processes import Lab
 from tests.relay import through_a_slow_path
 from tests.storm import kill_at_random
@@ -67,12 +74,16 @@ def clocks(folder):
 
 
 def budget(folder):
-    """A gateway of two links in 1 GB of address space, and a peer that sends 16 MB."""
+    """A gateway of two links in 1 GB of address space, and a peer that sends 16 MB or the largest model allowed."""
     for message in ("model", "maps"):
         with closing(Lab(Path(tempfile.mkdtemp(dir=folder)))) as lab:
             waits, peak = overload_a_gateway(lab, message, 10**9)
         print(
             f"{message}: refused {len(waits)} times, within {max(waits):.2f} s; peak memory {peak / 1e6:.0f} MB"
+        )
+    with closing(Lab(Path(tempfile.mkdtemp(dir=folder)))) as lab:
+        print(
+            f"the largest model: keyed; peak memory {load_a_gateway_to_its_budget(lab, 10**9) / 1e6:.0f} MB"
         )
 
 

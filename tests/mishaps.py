@@ -141,30 +141,59 @@ def step_clocks(lab, steps):
     return waits
 
 
-def overload_a_gateway(lab, message, cap_bytes):
-    """One of a gateway's two peers sends a message past the budget, again and again.
-
-    Returns the seconds from its last frame to each refusal, and the gateway's peak memory in bytes.
-    """
-    lab.mosquitto(), lab.radio(speed="10")
-    config = lab.secret("gateway.toml", '[[links]]\nlink = "lab"\n[[links]]\nlink = "greedy"\n')
-    shared = ["--broker", lab.url, "--radio", lab.air, "--model", "paper", "--psk-file", lab.psk, "--json"]
+def _gateway_with_a_greedy_peer(lab, message, cap_bytes, radio_flags, model, block):
+    """Bob serves two links in `cap_bytes` of address space. One peer is ordinary, and the other sends `message`."""
+    lab.mosquitto(), lab.radio(*radio_flags, speed="10")
+    config = lab.secret(
+        "gateway.toml", f'[[links]]\nlink = "lab"\n[[links]]\nlink = "greedy"\nblock = {block}\n'
+    )
+    shared = ["--broker", lab.url, "--radio", lab.air, "--model", model, "--psk-file", lab.psk, "--json"]
 
     def start(*command):
         lab.processes.append(Process([str(word) for word in (*command, *shared)]))
         return lab.processes[-1]
 
     python = [sys.executable, "-m"]
-    where = ["--config", config, "--state-dir", lab.folder / "gateway"]
+    where = ["--config", config, "--state-dir", lab.folder / "gateway", "--max-keys", 10**6]
     gateway = start("prlimit", f"--as={cap_bytes}", *python, "alice_bob", "bob", *where)
     gateway.ready()
-    lab.daemon("alice")
-    where = ["--link", "greedy", "--state-dir", lab.folder / "greedy"]
-    greedy = start(*python, "tests.oversized", message, "alice", *where)
-    until(lambda: len(greedy.named("refused")) >= 3, lambda: greedy.errors + gateway.errors, 200)
-    count = len(stored(lab, "gateway/lab"))
-    until(lambda: len(stored(lab, "gateway/lab")) > count, lambda: gateway.errors)
-    assert all("past a link's budget" in event["reason"] for event in greedy.named("refused"))
+    lab.daemon("alice", "--model", model, "--max-keys", 20)
+    where = ["--link", "greedy", "--state-dir", lab.folder / "greedy", "--block", block]
+    return gateway, start(*python, "tests.oversized", message, "alice", *where)
+
+
+def _peak_once_the_other_link_keys(lab, gateway):
+    """The gateway's peak memory in bytes."""
+    until(lambda: len(stored(lab, "alice")) == 20, lambda: gateway.errors)
+    take(lab, "alice", 20)
+    until(lambda: len(stored(lab, "gateway/lab")) > 20, lambda: gateway.errors)
     with open(f"/proc/{gateway.popen.pid}/status") as file:
-        peak_kb = next(int(line.split()[1]) for line in file if line.startswith("VmHWM"))
-    return [event["seconds"] for event in greedy.named("refused")], 1000 * peak_kb
+        return 1000 * next(int(line.split()[1]) for line in file if line.startswith("VmHWM"))
+
+
+def overload_a_gateway(lab, message, cap_bytes):
+    """One of a gateway's two peers sends a message past the budget, again and again.
+
+    Returns the seconds from its last frame to each refusal, and the gateway's peak memory in bytes.
+    """
+    gateway, greedy = _gateway_with_a_greedy_peer(lab, message, cap_bytes, [], "paper", 100)
+    until(lambda: len(greedy.named("refused")) >= 3, lambda: greedy.errors + gateway.errors, 200)
+    assert all("past a link's budget" in event["reason"] for event in greedy.named("refused"))
+    return [event["seconds"] for event in greedy.named("refused")], _peak_once_the_other_link_keys(
+        lab, gateway
+    )
+
+
+def load_a_gateway_to_its_budget(lab, cap_bytes):
+    """One of its two peers keys under 256 parts of 34 modes on 114 tones. Returns the peak memory in bytes."""
+    gateway, _ = _gateway_with_a_greedy_peer(
+        lab, "largest", cap_bytes, ["--bandwidth-mhz", 40], "learn", 3000
+    )
+
+    def keyed():
+        assert gateway.running and "stopped" not in gateway.errors, gateway.errors
+        return any(block["link"] == "greedy" and block["key_bits"] for block in gateway.named("block"))
+
+    until(keyed, lambda: gateway.errors, 250)
+    assert 256 in {model["parts"] for model in gateway.named("model")}
+    return _peak_once_the_other_link_keys(lab, gateway)

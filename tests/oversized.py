@@ -1,4 +1,7 @@
-"""Messages past a link's budget, and a daemon that sends one: python -m tests.oversized model|maps alice FLAGS"""
+"""Messages at or past a link's budget, and a daemon that sends one.
+
+python -m tests.oversized model|maps|largest alice FLAGS
+"""
 
 import json
 import sys
@@ -7,6 +10,7 @@ import time
 import numpy as np
 
 from alice_bob import cli
+from proto.session.alice_calibration import Calibrator
 from proto.session.party import Party
 from proto.wire import budget
 from proto.wire import frames as wire
@@ -39,13 +43,23 @@ def model_of(parts, modes, tones):
     return m.Model(offset=0, tolerance=0, further=further, streams=streams, **part)
 
 
-def main():
-    """It sends the message in place of its model, and prints how long its last frame waited for the refusal."""
-    body = (
-        wire.encode(model_of(130, 128, 52))
-        if sys.argv.pop(1) == "model"
-        else empty_maps(budget.MAX_MESSAGE_BYTES - 100)
-    )
+def send_the_largest_model():
+    """Alice calibrates on 512 soundings, and adds 255 parts of 34 modes to her model. She keys only her own."""
+    say, disclose = Party._say, Calibrator._disclose
+
+    def enlarged(party, run, message):
+        if isinstance(message, m.Model):
+            large = model_of(256, 34, len(message.reference) // 8)
+            part = large.further[0].model_copy(update={"filters": b"", "fresh": m.pack(np.ones(34))})
+            message = message.model_copy(update={"further": [part] * 255, "streams": large.streams})
+        return say(party, run, message)
+
+    Party._say = enlarged
+    Calibrator._disclose = lambda calibrator, count, since: disclose(calibrator, max(count, 512), since)
+
+
+def send_past_the_budget(body):
+    """Alice sends `body` in place of her model, and prints how long its last frame waited for the refusal."""
     say, seal, sealed_at = Party._say, Party._seal, []
 
     def greedy(party, run, message):
@@ -63,6 +77,16 @@ def main():
         party._leave(reason)
 
     Party._say, Party._seal, Party._aborted = greedy, timed, refused
+
+
+def main():
+    kind = sys.argv.pop(1)
+    if kind == "largest":
+        send_the_largest_model()
+    elif kind == "model":
+        send_past_the_budget(wire.encode(model_of(130, 128, 52)))
+    else:
+        send_past_the_budget(empty_maps(budget.MAX_MESSAGE_BYTES - 100))
     return cli.main()
 
 

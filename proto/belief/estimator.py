@@ -118,6 +118,11 @@ class Estimator:
         self._add_batch(regressors, mean + sigma * shift, variance * sigma**2, low, high)
         self._refit()
 
+    def limit_training(self, values: int) -> None:
+        """Keep only the latest rows, with at most this many values, for later refits. The current fit stays."""
+        if sum(batch.alice.size for batch in self._batches) > values:
+            self._batches = [_joined(self._batches, last_rows=max(1, values // self.model.modes))]
+
     @property
     def usual_variance(self) -> Floats:
         """Of Alice's values given one's own, shape (modes,), at the training rows' geometric mean noise."""
@@ -294,16 +299,15 @@ class Estimator:
         self._variance_coefficients = coefficients
 
 
-def _joined(batches: Sequence[TrainingBatch]) -> TrainingBatch:
-    """All their rows in one batch."""
-    regressors = {
-        name: np.concatenate([getattr(batch.regressors, name) for batch in batches])
-        for name in vars(batches[0].regressors)
-    }
+def _joined(batches: Sequence[TrainingBatch], last_rows: int | None = None) -> TrainingBatch:
+    """All their rows in one batch, or only the `last_rows`."""
+
+    def join(holders: Sequence[object], name: str) -> Floats:
+        rows = np.concatenate([getattr(holder, name) for holder in holders])
+        return rows if last_rows is None else rows[-last_rows:].copy()  # a view would keep all rows alive
+
+    regressors = [batch.regressors for batch in batches]
     return TrainingBatch(
-        Regressors(**regressors),
-        np.concatenate([batch.alice for batch in batches]),
-        np.concatenate([batch.alice_variance for batch in batches]),
-        np.concatenate([batch.low for batch in batches]),
-        np.concatenate([batch.high for batch in batches]),
+        Regressors(**{name: join(regressors, name) for name in vars(regressors[0])}),
+        *(join(batches, name) for name in ("alice", "alice_variance", "low", "high")),
     )

@@ -35,6 +35,8 @@ from proto.wire.frames import VERSION
 
 _MAX_COLLECTED = 2 * MAX_BLOCK  # bounds the memory, and leaves room for soundings that find no partner
 _MIN_PAIRS_FOR_OFFSET = 8  # fewer would move the clock offset by their jitter
+# Kept between refits, and shared evenly among a model's parts. With its regressors, a value takes about 230 bytes.
+_MAX_TRAINING_VALUES = 500_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -61,10 +63,11 @@ class Follower:
         self._chain_gains: Soundings | float = (
             1.0  # give Bob's antenna chains the gains and phases of Alice's
         )
-        self._unopened: dict[int, Soundings] = {}  # by part, of the block last gathered
+        # The block last gathered. A part is cut from it only when it is opened, since all would not fit in memory.
+        self._block: Soundings = np.zeros((0, 0))
+        self._unopened: set[int] = set()
         # Before wire version 3, each part's rows come from a filter, which must see even the blocks not offered.
         self._row_filters: list[RowFilter] = []
-        self._filtered: list[Features] = []
 
     def collect(self, stamps: Ints, slack: int) -> Generator[None, bool, list[Measured]]:
         """Take from the queue the soundings in the span of Alice's `stamps`, and discard all earlier ones.
@@ -121,7 +124,8 @@ class Follower:
             else:
                 extract = filtered_features if uses_filters else features_of
                 self._estimators.append(Estimator(model, of_part, extract))
-        self.soundings, self._unopened = [], {}
+            self._estimators[-1].limit_training(_MAX_TRAINING_VALUES // len(models))
+        self.soundings, self._unopened = [], set()
         return models
 
     def pair(self, alice_stamps: Ints, own: tuple[Ints, Soundings]) -> tuple[Mask, Soundings]:
@@ -140,29 +144,36 @@ class Follower:
             raise PeerError("the block is too long")
         if len(soundings):
             self.soundings.append(soundings)
-        self._unopened = {}
+        self._close_block()
 
     def observe(self) -> None:
-        """End the gathering: split the block into parts, and advance any row filters. A second call does nothing."""
+        """End the gathering, so that its parts can be opened. A second call does nothing."""
         if self._estimators and self.soundings:
-            whole = np.concatenate(self.soundings) * self._chain_gains
-            self._unopened = {part: each.model.view(whole) for part, each in enumerate(self._estimators)}
-            self._filtered = []
-            for part, row_filter in enumerate(self._row_filters):
-                gains = self._estimators[part].gains
-                soundings = equalized(row_filter.model.normalization, self._unopened[part], gains)
-                self._filtered.append(row_filter.push(soundings))
+            self._block = np.concatenate(self.soundings) * self._chain_gains
+            self._unopened = set(range(len(self._estimators)))
         self.soundings = []
+
+    def _close_block(self) -> None:
+        if self._row_filters:
+            for part in self._unopened:
+                self._filter(part)
+        self._block, self._unopened = np.zeros((0, 0)), set()
+
+    def _filter(self, part: int) -> Features:
+        """Pass the block through this part's row filter, which must see each block exactly once."""
+        model, gains = self._estimators[part].model, self._estimators[part].gains
+        return self._row_filters[part].push(equalized(model.normalization, model.view(self._block), gains))
 
     def open(self, offer: m.Offer) -> Opened:
         """Cut Bob's soundings into the rows that `offer` names, and estimate Alice's values. A part opens only once."""
         self.observe()
         if offer.part not in self._unopened:
             raise PeerError("a block was offered before its model and soundings")
-        estimator, soundings = self._estimators[offer.part], self._unopened.pop(offer.part)
-        model = estimator.model
+        self._unopened.remove(offer.part)
+        estimator = self._estimators[offer.part]
+        model, soundings = estimator.model, estimator.model.view(self._block)
         if self._row_filters:
-            features = self._filtered[offer.part]
+            features = self._filter(offer.part)
             block, ledger = read_offer(offer, model, len(features.values), self._settings, self.version)
         else:
             block, ledger = read_offer(offer, model, len(soundings), self._settings, self.version)
@@ -180,6 +191,7 @@ class Follower:
         """Train the part's estimator on Alice's decoded `symbols`, shape (keyed rows, keyed modes)."""
         low, high = _cell_edges(opened.block, symbols)
         self._estimators[opened.part].learn(opened.features, opened.block.rows, low, high)
+        self._estimators[opened.part].limit_training(_MAX_TRAINING_VALUES // len(self._estimators))
 
 
 def _in_keyed_modes(block: Block, belief: Belief) -> Belief:

@@ -20,8 +20,8 @@ from alice_bob.daemon import store_format
 from alice_bob.delivery.certificates import make_certificates
 from tests import channels
 from tests.boards import BOOT, INTERVAL_US, Board, esp32_line
-from tests.mishaps import ROLES, status, take
-from tests.processes import COMMAND, PATIENCE_S, Process, fadekey, until
+from tests.mishaps import ROLES, load_a_gateway_to_its_budget, status, take
+from tests.processes import COMMAND, PATIENCE_S, Process, fadekey, need, until
 from tests.storm import made, stored
 
 pytestmark = pytest.mark.long
@@ -218,6 +218,11 @@ def test_status_shows_no_healthy_state_while_nothing_can_be_written(lab):
     resource.prlimit(bob.popen.pid, resource.RLIMIT_FSIZE, (resource.RLIM_INFINITY,) * 2)
     until(lambda: made(lab) > len(before) and not status(lab, "bob")["trouble"], lambda: bob.errors)
     assert stored(lab, "bob")[: len(before)] == before
+
+
+def test_the_largest_model_in_the_budget_runs_in_a_gigabyte_beside_another_link(lab):
+    need("prlimit")
+    load_a_gateway_to_its_budget(lab, 10**9)
 
 
 def test_a_long_migration_is_logged_and_shown_by_status(lab):

@@ -95,6 +95,11 @@ class SpectralEstimator:
             del self._training[0]
         self._refit()
 
+    def limit_training(self, values: int) -> None:
+        """Drop the oldest blocks until the sums have at most this many values, or one block is left."""
+        while len(self._training) > 1 and sum(sums.products.size for sums in self._training) > values:
+            del self._training[0]
+
     def _power_response(self, rows: int) -> Floats:
         """|H(f)|² of each mode's filter on itself, over its peak, at the DCT's frequencies: shape (rows, modes)."""
         taps = np.einsum("lkk->lk", np.asarray(self.model.filters))
