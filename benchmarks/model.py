@@ -8,11 +8,14 @@ from pathlib import Path
 
 from tests.model import checker
 
-BOUNDS = [
-    (3, 2, False),
-    (2, 1, True),
-    (2, 2, True),
-]  # batches, keys in a full store, and whether a disk is struck
+BOUNDS = [  # batches, keys in a full store, and the disaster
+    (3, 2, checker.NO_DISASTER),
+    (2, 1, checker.ONE_SNAPSHOT),
+    (2, 2, checker.ONE_SNAPSHOT),
+    (2, 2, checker.TWO_SNAPSHOTS),
+    (1, 1, checker.SECOND_HOLDER),
+]
+DISASTERS = ["", ", a lost or restored disk", ", two restored disks", ", a second holder of a role"]
 
 
 def main():
@@ -23,10 +26,10 @@ def main():
             violated = checker.plant(verifier, fault)
             wrong |= violated != checker.EXPECTED[fault]
             print(f"{fault}: {', '.join(sorted(violated)) or 'not found'}", flush=True)
-        for batches, capacity, disasters in BOUNDS:
-            violated, states = checker.search(verifier, batches, capacity, disasters)
+        for batches, capacity, disaster in BOUNDS:
+            violated, states = checker.search(verifier, batches, capacity, disaster)
             wrong |= bool(violated)
-            bounds = f"{batches} batches, stores of {capacity}{', a lost or restored disk' * disasters}"
+            bounds = f"{batches} batches, stores of {capacity}{DISASTERS[disaster]}"
             print(f"{bounds}: {states:,} states; {', '.join(sorted(violated)) or 'no violation'}", flush=True)
     if wrong:
         raise SystemExit("That is not what tests/model/checker.py expects.")

@@ -14,11 +14,20 @@ def verifier(tmp_path_factory):
     return checker.build(tmp_path_factory.mktemp("model"))
 
 
-@pytest.mark.long_except("2-1-False")
-@pytest.mark.parametrize(("batches", "capacity", "disasters"), [(2, 1, False), (2, 2, False), (1, 1, True)])
-def test_no_history_breaks_a_rule_or_stalls(verifier, batches, capacity, disasters):
+@pytest.mark.long_except("2-1-0")
+@pytest.mark.parametrize(
+    ("batches", "capacity", "disaster"),
+    [
+        (2, 1, checker.NO_DISASTER),
+        (2, 2, checker.NO_DISASTER),
+        (1, 1, checker.ONE_SNAPSHOT),
+        (1, 1, checker.TWO_SNAPSHOTS),
+        (1, 1, checker.SECOND_HOLDER),
+    ],
+)
+def test_no_history_breaks_a_rule_or_stalls(verifier, batches, capacity, disaster):
     """benchmarks/model.py has wider bounds."""
-    assert checker.search(verifier, batches, capacity, disasters).violated == set()
+    assert checker.search(verifier, batches, capacity, disaster).violated == set()
 
 
 @pytest.mark.long_except("NO_REKEY")
