@@ -11,7 +11,7 @@ import numpy as np
 
 from alice_bob import cli
 from proto.session.alice_calibration import Calibrator
-from proto.session.party import Party
+from proto.session.party import Endpoint
 from proto.wire import budget
 from proto.wire import frames as wire
 from proto.wire import messages as m
@@ -45,7 +45,7 @@ def model_of(parts, modes, tones):
 
 def send_the_largest_model():
     """Alice calibrates on 512 soundings, and adds 255 parts of 34 modes to her model. She keys only her own."""
-    say, disclose = Party._say, Calibrator._disclose
+    say, disclose = Endpoint._say, Calibrator._disclose
 
     def enlarged(party, run, message):
         if isinstance(message, m.Model):
@@ -54,13 +54,13 @@ def send_the_largest_model():
             message = message.model_copy(update={"further": [part] * 255, "streams": large.streams})
         return say(party, run, message)
 
-    Party._say = enlarged
+    Endpoint._say = enlarged
     Calibrator._disclose = lambda calibrator, count, since: disclose(calibrator, max(count, 512), since)
 
 
 def send_past_the_budget(body):
     """Alice sends `body` in place of her model, and prints how long its last frame waited for the refusal."""
-    say, seal, sealed_at = Party._say, Party._seal, []
+    say, seal, sealed_at = Endpoint._say, Endpoint._seal, []
 
     def greedy(party, run, message):
         if isinstance(message, m.Model):
@@ -76,7 +76,7 @@ def send_past_the_budget(body):
         print(json.dumps(record), flush=True)
         party._leave(reason)
 
-    Party._say, Party._seal, Party._aborted = greedy, timed, refused
+    Endpoint._say, Endpoint._seal, Endpoint._aborted = greedy, timed, refused
 
 
 def main():

@@ -28,7 +28,7 @@ from proto.session.alice import Alice
 from proto.session.bob import Bob
 from proto.session.custody import Inventory, Memory
 from proto.session.events import BlockDone, Finished, Notice, Offered, Output, Save, Send, Spend
-from proto.session.party import Party
+from proto.session.party import Endpoint
 from proto.session.role_guard import CLAIM_S, RECLAIM_S, Claimant, ranked_nonce
 from proto.session.run import Side, Tally
 from proto.settings import MIN_BLOCK, Settings
@@ -100,7 +100,7 @@ class Link:
         self.reason = ""  # why the run finished, once it has
         self._drops: Counter[str] = Counter()
         self._started = time.monotonic()
-        self._party: Party | None = None
+        self._party: Endpoint | None = None
         self._claimant: Claimant | None = None
         self._claim_nonce = ranked_nonce(time.time(), os.urandom)
         self._claimed_at, self._claimed_on_join = -math.inf, 0
@@ -276,7 +276,7 @@ class Link:
                 self._party.greet_soon()
         self._joins, self._peer_claimed = joins, False
 
-    def _step(self, frames: list[bytes]) -> tuple[Party, list[Output]]:
+    def _step(self, frames: list[bytes]) -> tuple[Endpoint, list[Output]]:
         """In a worker thread: all of the arithmetic, and the writes that must precede what is sent."""
         store, options, party = self.store, self.options, self._party
         if store.recover_from_copy() or party is None:

@@ -22,7 +22,7 @@ from alice_bob.daemon.store_seal import FILE_NAME as FILE_NAME
 from alice_bob.errors import InputError
 
 if TYPE_CHECKING:  # the protocol brings NumPy and Numba, which `keys` and `status` do without
-    from proto.session.custody import Batch, Memory
+    from proto.session.custody import KeyBatch, Memory
     from proto.wire.messages import EntropyMethod, Origin, Role
 
 log = logging.getLogger(__name__)
@@ -152,7 +152,7 @@ class Store(StoreFile):
         except (ValueError, TypeError, cbor2.CBORError):
             raise InputError(f"The key store in {self.directory} is damaged.") from None
 
-    def save(self, memory: Memory, committed: Batch | None = None) -> None:
+    def save(self, memory: Memory, committed: KeyBatch | None = None) -> None:
         encoded = cbor2.dumps(memory.model_dump())
         with self.transaction(write=True) as db:
             db.execute("UPDATE link SET memory = ?", (encoded,))
@@ -162,7 +162,7 @@ class Store(StoreFile):
         if committed is not None and committed.rotating is not None:
             self.wipe_journal()
 
-    def _add(self, db: sqlite3.Connection, committed: Batch) -> None:
+    def _add(self, db: sqlite3.Connection, committed: KeyBatch) -> None:
         chain, keys, rotating = committed.chain, committed.keys, committed.rotating
         labels = chain.origin, chain.authenticated, time.time(), chain.hybrid, chain.secret_pilots
         insert = f"{LABELS}, hybrid, secret_pilots, worst_case) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)"

@@ -13,7 +13,7 @@ from proto.eve.extrapolation import PathPredictor
 from proto.eve.wiretap import Heard
 from proto.offer.schemes import scheme_of
 from proto.secrecy.amplify import amplify
-from proto.session.run import Transcript
+from proto.session.run import BlockTranscript
 from proto.settings import Settings
 from proto.soundings.pairing import CalibrationSet, Pairing, Unpairable, read_calibration
 from proto.soundings.queue import Queue, gather
@@ -44,7 +44,7 @@ class Attack:
         self._predictor: PathPredictor | None = None
         self._block_stamps: list[Ints] = []
         self.settings, self._version = Settings(), VERSION
-        self._transcript = Transcript(b"")
+        self._transcript = BlockTranscript(b"")
         self._follower: Follower | None = None
         self._own: tuple[Ints, Soundings] | None = None
         self._stamps = np.zeros(0, dtype=np.int64)
@@ -73,7 +73,7 @@ class Attack:
         if isinstance(message, m.Start):
             self.settings, self._transcript, self._follower = (
                 message.settings,
-                Transcript(heard.frame.run),
+                BlockTranscript(heard.frame.run),
                 None,
             )
         self._transcript.add(message, heard.frame.body)

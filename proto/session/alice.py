@@ -1,12 +1,12 @@
-"""Alice as a party: she greets Bob, starts each run, and repeats each message until it is answered."""
+"""Alice's endpoint: she greets Bob, starts each run, and retransmits each message until it is answered."""
 
 from proto.errors import PeerError
 from proto.keying.keyer import Keyer
 from proto.session.alice_run import AliceRun
 from proto.session.alice_steps import Script
 from proto.session.events import Send
-from proto.session.pacing import FIRST_RETRY_S, Path, Unanswered
-from proto.session.party import HEARTBEAT_S, Party
+from proto.session.pacing import FIRST_RETRY_S, PathEstimate, Unanswered
+from proto.session.party import HEARTBEAT_S, Endpoint
 from proto.session.run import Side
 from proto.wire import frames as wire
 from proto.wire import messages as m
@@ -14,10 +14,10 @@ from proto.wire.frames import Dropped, Frame
 from proto.wire.negotiation import negotiate, offers_version_4
 
 GREETING_S = 0.5  # between greetings, while there is no run
-FAREWELL_S = 3.0  # Alice stops repeating `finish`
+FAREWELL_S = 3.0  # after which Alice stops retransmitting `finish`
 
 
-class Alice(Party):
+class Alice(Endpoint):
     _run: AliceRun | None
     _script: Script[None]
 
@@ -26,7 +26,7 @@ class Alice(Party):
         self._keyer: Keyer | None = None  # of the latest run
         self._echo = self._bob_nonce = self._greeted_with = b""
         self._greet_at = self._greeted_at = now
-        self._path = Path()
+        self._path = PathEstimate()
         self._unanswered: Unanswered | None = None
 
     @property
@@ -35,7 +35,7 @@ class Alice(Party):
 
     @property
     def wanted(self) -> int:
-        """How many soundings she would like to have queued. None while Bob is away, so that her radio is silent."""
+        """How many soundings she would like to have queued. It is 0 while Bob is away, so that her radio is silent."""
         return self._run.steps.wanted if self._run is not None and self.peer_present else 0
 
     @property
@@ -51,7 +51,7 @@ class Alice(Party):
             self._unanswered.again_at = self.side.now
 
     def greet_soon(self) -> None:
-        """Bob may have restarted. However often she is told so, she greets no faster than without a run."""
+        """Send the next `hello` early, since Bob may have restarted. They stay at least `GREETING_S` apart."""
         self._greet_at = min(self._greet_at, self._greeted_at + GREETING_S)
 
     def _receive(self, frame: Frame) -> None:
@@ -61,7 +61,7 @@ class Alice(Party):
         if run is None or waiting is None or (frame.run, frame.number) != (run.id, self._number):
             raise Dropped("stale")
         message = self._open(run, frame)
-        if not waiting.repeated:  # otherwise, which copy was answered is unknown
+        if not waiting.repeated:  # Karn's rule: after a retransmission the round trip is ambiguous
             self._path.measured(len(waiting.frame) + len(frame.body), self.side.now - waiting.first_at)
         if self._number == 0:
             # Welcomes from before Bob entered the run must not be able to end it.
@@ -110,7 +110,7 @@ class Alice(Party):
         if self._run and self._run.ending and self._ends_here(self._run.ending):
             return self._finish(self._run.ending.reason)
         if side.queue.on_demand:
-            side.queue.take(len(side.queue))  # a new Bob has not heard these
+            side.queue.take(len(side.queue))  # a restarted Bob has not received these soundings
         agreement = negotiate(nonce, welcome.nonce, offers_version_4(frame.version))
         self._keyer = Keyer(
             side.settings,

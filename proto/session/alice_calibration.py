@@ -16,7 +16,7 @@ class Calibrator:
     def __init__(self, run: Run, steps: Steps, keyer: Keyer) -> None:
         self._run, self._steps, self._keyer = run, steps, keyer
         self._queue = run.side.queue
-        # Until there is a model. The simulated air needs no search: it numbers the soundings for both sides.
+        # The pairing is searched for until there is a model. The simulated air numbers both sides' soundings alike.
         self._searching = not older.pairs_by_stamps_alone(run.version) and not self._queue.on_demand
 
     def describe(self) -> Script[None]:
@@ -30,7 +30,7 @@ class Calibrator:
             yield from self._skip_to(theirs.spans[pairing.kind].first)
 
     def calibrate(self, count: int, keep: int) -> Script[bool]:
-        """Returns False, with nothing said, if the soundings at hand must not be made public."""
+        """Calibrate on `count` more soundings. Returns False, and sends nothing, if they may not be published."""
         steps, keyer = self._steps, self._keyer
         if not (yield from self._may_publish(count)):
             return False
@@ -59,7 +59,7 @@ class Calibrator:
         return int(stamps[-keep]) if keep else int(stamps[-1]) + 1
 
     def _skip_to(self, bob_stamp: int) -> Script[None]:
-        """What she measured before this sounding of Bob's has no partner."""
+        """Discard her soundings from before this one of Bob's, since they can have no partner."""
         pairing = self._keyer.pairing
         early = bob_stamp - pairing.offset - pairing.tolerance - 1
         while self._steps.left != 0:
@@ -72,7 +72,7 @@ class Calibrator:
         self._run.side.stall.paired()
 
     def _search(self, count: int) -> Script[int]:
-        """Pair from the data. Returns how many more soundings to disclose, for a calibration on `count`."""
+        """Find the pairing from published soundings. Returns how many more a calibration on `count` needs."""
         run, steps, keyer, queue = self._run, self._steps, self._keyer, self._queue
         search, found = Search(keyer.pairing), None
         while not found and not steps.exhausted and (size := search.next_size(count, steps.left)):
@@ -91,7 +91,7 @@ class Calibrator:
         if missing <= 0 or not len(bob):
             return max(0, missing)
         yield from self._skip_to(int(bob[0]))
-        # The partners of Bob's probes can never be keyed, so they cost nothing.
+        # The partners of Bob's probes can never be keyed, so calibrating on them loses no key.
         return max(missing, queue.count_through(pair.kind, int(bob[-1]) - pair.offset + pair.tolerance))
 
     def _may_publish(self, count: int) -> Script[bool]:

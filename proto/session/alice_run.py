@@ -1,4 +1,7 @@
-"""Alice's part of a run, written as one script: what to do next, and how a block becomes keys."""
+"""Alice's part of a run, as one generator: what to do next, and how a block becomes keys.
+
+A *gathering* is the soundings that are paired in one go. It gives one block for each part of the channel.
+"""
 
 import numpy as np
 
@@ -25,8 +28,8 @@ _WRONG_TAG = Reason("Bob's confirmation tag is wrong")
 
 POLL_S = 1.0  # how often Bob is asked about his stock while a store is full
 EXCHANGE_S = 300.0  # a key exchange this old is repeated before it masks another key
-_MOST_UNDECODED = 3  # gatherings in a row, after which times that gave keys are taken to pair wrongly
-_WITHHELD = 256  # soundings let pass when those at hand cannot be made public
+_MOST_UNDECODED = 3  # gatherings in a row that fail to reconcile, before pairing by time is redone
+_WITHHELD = 256  # soundings to skip when the queued ones may not be published for calibration
 
 
 class AliceRun(Run):
@@ -141,7 +144,7 @@ class AliceRun(Run):
         self._check_pairing(outcomes)
 
     def _check_pairing(self, outcomes: list[Outcome]) -> None:
-        """After a small step of a clock the times still pair, but each with the wrong sounding."""
+        """Detect a small clock step, after which timestamps still match, but pair the wrong soundings."""
         if any(outcome.key_bits for outcome in outcomes):
             self._undecoded = 0
         elif self._undecoded is not None and (
@@ -202,7 +205,7 @@ class AliceRun(Run):
         self.close_block(amplified.material)
         if batch.chain.auth_key != chain.auth_key:
             self.acknowledge_renewal()
-            yield None  # the party retires the run's key before anything more is said or spent
+            yield None  # the endpoint replaces the run's key before another message or sounding is used
         return Outcome(plan.expected_bits, 8 * len(amplified.material))
 
     def _room_bits(self, refresh: bool, carry: bool) -> int:
@@ -222,7 +225,7 @@ class AliceRun(Run):
 
     def _terms(self, ledger: Ledger, input_bits: int, worst_case: bool) -> m.Terms | None:
         side, chain, origin = self.side, self.side.memory.chain, self._keyer.pairing.origin
-        # Leftover bits carry on only if Bob has the same, and if they are no weaker than their label.
+        # Leftover bits are used only if Bob has the same ones, and their labels match this block's.
         labels = origin, side.psk is not None, self._keyer.pairing.secret_pilots
         carry = chain.head == self.steps.stock.head and labels == (
             chain.origin,

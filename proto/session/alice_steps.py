@@ -33,7 +33,7 @@ class Steps:
         self._run, self._side = run, run.side
         self.bob_ended = self._said_why_waiting = False
         self.wanted = FIRST_CALIBRATION  # soundings that she would like to have queued
-        self.awaited = 0  # queued soundings at which she goes on, while she waits for them
+        self.awaited = 0  # the queue length that she is waiting for, or 0
         self.hurried = False  # the next key is wanted soon, even from a short block
 
     def ask(self, message: m.Message, expected: type[M]) -> Script[M]:
@@ -58,8 +58,8 @@ class Steps:
         return self.bob_ended or self.left == 0
 
     def wait_for(self, count: int, least: int = MAX_BLOCK, ahead: int = 0) -> Script[None]:
-        """Wait for `count` soundings, or for `least` once she is hurried, and for `ahead` more behind them."""
-        # As many again, so that the radio works on while the block is reconciled.
+        """Wait for `count` soundings, or only `least` if `hurried` is set, plus `ahead` for the checks."""
+        # Twice the count, so that the radio goes on sounding while the block is reconciled.
         self.wanted = 2 * count + ahead
         while not self._side.queue.ended:
             self.awaited = ahead + (min(count, max(least, 1)) if self.hurried else count)
@@ -77,7 +77,7 @@ class Steps:
     def sound(
         self, pairing: Pairing, size: int, least: int = MAX_BLOCK, ahead: int = 0
     ) -> Script[tuple[Ints, Soundings, int]]:
-        """Gather `size` soundings that Bob has too, or as many as there are. In a hurry, `least` will do.
+        """Gather `size` soundings that Bob has too, or as many as there are. If `hurried`, `least` are enough.
 
         Returns their stamps and values, and how many left the queue. `ahead` more stay in it.
         """

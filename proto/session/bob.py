@@ -1,4 +1,4 @@
-"""Bob as a party: he welcomes Alice, joins her runs, and answers a repeat with the same bytes."""
+"""Bob's endpoint: he welcomes Alice, joins her runs, and answers a retransmission with the same bytes."""
 
 import math
 from collections.abc import Generator
@@ -8,7 +8,7 @@ from proto.errors import PeerError
 from proto.generators import resume
 from proto.session.bob_run import BobRun
 from proto.session.events import Send
-from proto.session.party import HEARTBEAT_S, Party, run_key
+from proto.session.party import HEARTBEAT_S, Endpoint, run_key
 from proto.session.run import Side
 from proto.wire import frames as wire
 from proto.wire import messages as m
@@ -16,11 +16,11 @@ from proto.wire.fragments import LEAST_FRAME_BYTES
 from proto.wire.frames import Dropped, Frame
 from proto.wire.negotiation import negotiate, welcome_version
 
-LINGER_S = 1.0  # Bob stays to repeat his last answer
-REPLY_GAP_S = 0.1  # least time between answers that a stranger can provoke
+LINGER_S = 1.0  # Bob stays this long after `finish`, in case his last answer was lost
+REPLY_GAP_S = 0.1  # the least time between answers to unauthenticated or replayed frames
 
 
-class Bob(Party):
+class Bob(Endpoint):
     _run: BobRun | None
 
     def __init__(self, side: Side, now: float) -> None:
@@ -73,7 +73,7 @@ class Bob(Party):
         suitable = self._vet(hello, authentic)
         if suitable and hello.echo == self._nonce:
             self._heard()
-        # Even a stranger is answered now and then: that is how a side with the wrong key finds out.
+        # Unauthenticated greetings get a rate-limited answer, so that a side with the wrong key can report it.
         if authentic or side.now - self._provoked_at >= REPLY_GAP_S:
             self._provoked_at = self._provoked_at if authentic else side.now
             run = self._run.id if self._run else b""

@@ -33,7 +33,7 @@ _WAITING = "waiting for Alice's first block, which her health checks hold back b
 
 
 class BobRun(Run):
-    """The table of states admits a message only after those that set the attributes without a value here."""
+    """The attributes declared here are set by earlier messages, whose order the table of states enforces."""
 
     _kinds: set[m.StampKind]
     _opened: Opened
@@ -142,7 +142,7 @@ class BobRun(Run):
         )
 
     def _start(self, start: m.Start) -> m.Stock:
-        """Settle what a crash left open: Alice has left the old run, so her last batch is final."""
+        """Resolve a batch that a crash left pending. Alice has left the old run, so her last batch is final."""
         if self._started:
             raise PeerError("the run was started twice")
         side, pending = self.side, self.side.memory.pending
@@ -200,7 +200,7 @@ class BobRun(Run):
         return self.spend(done.value, follower.pairing)
 
     def _watch_arrivals(self, pairing: Pairing, stamps: Ints, slack: int, arrived: list[Measured]) -> None:
-        """Alice has already measured what she names. So his new soundings should not all fall in a gap of hers."""
+        """Detect lost pairing while he waits: some of his new soundings should match the stamps that she sent."""
         own = np.concatenate([part.stamps[pairing.kind] for part in arrived])
         if len(replace(pairing, tolerance=slack).match(stamps, own)[0]):
             self.side.stall.paired()
@@ -246,7 +246,7 @@ class BobRun(Run):
     def close_block(self, material: bytes = b"", reason: str = "", failed: bool = False) -> None:
         super().close_block(material, reason, failed)
         self._material = b""
-        for name in ("_opened", "_receiver", "_symbols"):  # megabytes, and secret
+        for name in ("_opened", "_receiver", "_symbols"):  # they take megabytes, and are secret
             vars(self).pop(name, None)
 
     def _drop(self, reason: str) -> m.Drop:
@@ -297,7 +297,7 @@ class BobRun(Run):
         if renews:
             self.acknowledge_renewal()
         if renews and self.outlived:
-            # He is about to leave. An Alice who does not know that should neither spend soundings nor finish.
+            # He is about to leave the run. This keeps an older Alice from using up soundings or finishing in it.
             return stock.model_copy(
                 update={"room": 0, "satisfied": None if stock.satisfied is None else False}
             )

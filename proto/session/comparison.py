@@ -2,7 +2,7 @@
 
 Stores *part* when one is lost, or restored from a backup. Then neither can show that a key is unused, since the
 other may have been restored too, so both set all of their keys aside.
-Each step can be repeated, and a side that has seen a parting says so until it is mended, so a crash only delays this.
+Each step is idempotent, and a side reports a parting until the comparison completes, so a crash only delays this.
 """
 
 import itertools
@@ -27,7 +27,7 @@ def rolled_back(own: m.Census, peer: m.Census) -> bool:
 
 
 def meet_older_peer(side: Side, peer_head: bytes) -> None:
-    """Its head is all that it tells. If that differs, any key may be one that it lacks or has already given."""
+    """An older peer reports only its last batch. If that differs, it may lack or have handed out any key."""
     parted = peer_head != side.memory.chain.head
     if (count := side.shelf.meet_older_peer(parted)) or parted:
         side.inventory.held = side.inventory.own = 0

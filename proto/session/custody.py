@@ -24,12 +24,12 @@ REFRESH_KEYS, REFRESH_S = 64, 3600.0
 Secret = Annotated[bytes, Field(repr=False)]
 
 
-class Record(BaseModel):
+class FrozenModel(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True)
 
 
-class Chain(Record):
-    """What one batch hands on to the next."""
+class Chain(FrozenModel):
+    """The state that one batch passes to the next. `head` is that batch's id."""
 
     head: bytes = b""
     leftover: Secret = b""
@@ -38,7 +38,7 @@ class Chain(Record):
     auth_key: Secret = (
         b""  # empty until first renewed; wrapped, so that it is no use without the pre-shared key
     )
-    auth_root: Secret = b""  # names the pre-shared key that `auth_key` descends from
+    auth_root: Secret = b""  # identifies the pre-shared key that `auth_key` derives from
     unrefreshed: int = 0
     hybrid: bool = False  # the batch's keys are masked; `leftover` is radio bits, masked only once it is cut
     secret_pilots: bool = False  # all of the batch's bits come from soundings with secret pilots
@@ -65,7 +65,7 @@ class Chain(Record):
 
     @property
     def _bare(self) -> bool:
-        """As key stores before version 3 hold it."""
+        """Whether the authentication key is unwrapped, as key stores before version 3 hold it."""
         return len(self.auth_key) == KEY_BYTES
 
 
@@ -73,22 +73,22 @@ def _wrap(auth_key: bytes, psk: bytes) -> bytes:
     return aes_key_wrap(derive(psk, "storage"), auth_key)
 
 
-class StoredKey(Record):
+class StoredKey(FrozenModel):
     key_id: str
     key: Secret
-    owner: Role  # the side that may hand it out first
+    owner: Role  # the side that may choose it for a new use
     worst_case: bool = False  # all of its bits come from blocks whose entropy was a worst-case bound
 
 
-class Batch(Record):
+class KeyBatch(FrozenModel):
     keys: list[StoredKey]
     rotating: StoredKey | None
     chain: Chain
 
 
-class Memory(Record):
+class Memory(FrozenModel):
     chain: Chain = Chain()
-    pending: Batch | None = None  # Bob only
+    pending: KeyBatch | None = None  # Bob only
     acknowledged: bool = True  # Alice only: Bob is known to have committed her last batch
 
     def wrapped(self, psk: bytes | None) -> "Memory":
@@ -135,7 +135,7 @@ def cut(
     psk: bytes | None,
     masker: Masker | None,
     secret_pilots: bool = False,
-) -> Batch:
+) -> KeyBatch:
     """Join the block's bits to those left over, and cut them into keys, which `masker` makes hybrid."""
     carried = chain.leftover if terms.after else b""
     stream = carried + amplified.material
@@ -170,4 +170,4 @@ def cut(
         worst_case=worst_case[-1],
     )
     rotating = keys.pop(0) if terms.rotate and keys else None
-    return Batch(keys=keys, rotating=rotating, chain=following)
+    return KeyBatch(keys=keys, rotating=rotating, chain=following)

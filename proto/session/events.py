@@ -1,6 +1,6 @@
-"""What a party hands back to its caller, who must act on each in order.
+"""What an endpoint returns to its caller, who must act on each in order.
 
-`Spend` and `Save` have to be on disk before any later `Send` leaves. If that fails, throw the party away and
+`Spend` and `Save` have to be on disk before any later `Send` leaves. If that fails, discard the endpoint and
 make a new one from what is on disk.
 """
 
@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from proto.keying.views import Calibrated as Calibrated
 from proto.keying.views import Offered as Offered
 from proto.secrecy.ledger import Ledger
-from proto.session.custody import Batch, Memory
+from proto.session.custody import KeyBatch, Memory
 from proto.session.states import State
 from proto.wire.messages import DIVERSITY_UNITS, EntropyMethod, Offer
 
@@ -31,7 +31,7 @@ class Save:
     """Replace the stored memory and, in the same transaction, make the keys of `committed` available."""
 
     memory: Memory
-    committed: Batch | None = None
+    committed: KeyBatch | None = None
 
 
 @dataclass(frozen=True)

@@ -6,13 +6,13 @@ from proto.session.alice import Alice
 from proto.session.bob import Bob
 from proto.session.events import Output, Send
 from proto.session.pacing import FIRST_RETRY_S
-from proto.session.party import Party
+from proto.session.party import Endpoint
 from proto.wire.messages import Role
 
 
 def converse(alice: Alice, bob: Bob) -> Iterator[tuple[Role, Output]]:
     """Run both until they finish, giving each output as it happens. Their queues must have ended."""
-    parties: dict[Role, Party] = {"alice": alice, "bob": bob}
+    parties: dict[Role, Endpoint] = {"alice": alice, "bob": bob}
     frames: list[bytes] = []
     now = alice.side.now
     while not (alice.finished and bob.finished):

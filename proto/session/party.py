@@ -1,8 +1,8 @@
-"""A party to the protocol: hand it frames, soundings and the time, and act on what it returns.
+"""One endpoint of the protocol: give it frames, soundings and the time, and act on what it returns.
 
-This layer makes runs out of an unreliable, public channel. Alice greets Bob, starts a run on fresh nonces
-from both, and repeats each message until it is answered. Bob answers a repeat with the same bytes. The
-greeting goes on beside the run as a heartbeat, and tells Alice when Bob is no longer in it.
+This layer provides authenticated, ordered runs over an unreliable public channel. Alice greets Bob, starts a run on
+fresh nonces from both, and retransmits each message until it is answered. Bob answers a retransmission with the
+same bytes. The greeting continues during the run as a heartbeat, and tells Alice when Bob is no longer in it.
 """
 
 import math
@@ -28,7 +28,7 @@ FULL_S = 15.0  # of waiting for room in the peer's store, before that is said
 MISMATCH_S = 8.0  # a run with a set number of keys gives the right peer this long to turn up
 
 
-class Party:
+class Endpoint:
     """`step` is the whole interface; between steps the caller fills `side.queue` and `side.inventory`."""
 
     def __init__(self, side: Side, now: float) -> None:
@@ -155,9 +155,7 @@ class Party:
 
     def _heard(self) -> None:
         self._heard_at, self.peer_present = self.side.now, True
-        if (
-            self._withholding and self._run is not None
-        ):  # the greeting that raised the doubt was not the peer's
+        if self._withholding and self._run is not None:  # the greeting that caused it was not the peer's
             self.side.shelf.release()
             self._withholding = False
 
@@ -187,7 +185,7 @@ class Party:
         return [] if psk is None else [auth_id(chain.auth(psk)) for chain in self._chains()]
 
     def _vet(self, greeting: m.Greeting, authentic: bool) -> bool:
-        """Whether a run with this peer could work. Only one who echoes our nonce is worth complaining of."""
+        """Whether a run with this peer could work. Problems are reported only if it echoes our nonce."""
         side, peer = self.side, self._peer.title()
         parted = False
         if bool(greeting.auth_ids) != (side.psk is not None):
@@ -214,7 +212,7 @@ class Party:
         if greeting.echo != self._nonce:
             return False
         if parted and not self._withholding:
-            # The run stays, since the greeting may be a thief's. If so, the peer's next frame ends the doubt.
+            # The run stays, since the greeting may be a thief's. If so, the peer's next frame releases the keys.
             side.shelf.withhold()
             self._withholding = True
             self._complain(problem)
@@ -240,7 +238,7 @@ class Party:
             self.side.outputs.append(Notice(f"{lack}, so keys are not hybrid: they rest on the radio alone"))
 
     def _retire_key(self, run: Run) -> None:
-        """Call it between a `commit`'s answer and the next message. A renewed key replaces the run's, or ends it."""
+        """Call it just after a `commit` is answered. A renewal replaces the run's key, or ends the run."""
         if not run.renewal_acknowledged:
             return
         run.renewal_acknowledged = False

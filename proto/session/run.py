@@ -11,7 +11,7 @@ from proto.errors import PeerError
 from proto.keying.keyer import Published
 from proto.secrecy.hybrid import Masker, exchange_transcript
 from proto.secrecy.ledger import Ledger
-from proto.session.custody import REFRESH_S, Batch, Inventory, Memory
+from proto.session.custody import REFRESH_S, Inventory, KeyBatch, Memory
 from proto.session.events import BlockDone, Calibrated, Entered, Exchanged, Notice, Output, Save, Spend
 from proto.session.shares import Shares
 from proto.session.shelf import NoShelf, Shelf
@@ -25,7 +25,7 @@ from proto.wire import older
 from proto.wire.messages import Encapsulated, Exchange, Hybrid, Message, Offer, Probe, Role, check_budget
 from proto.wire.negotiation import Agreement
 
-_FULL_FOR_S = 5.0  # word of a full store comes with each `poll`, and lapses without them
+_FULL_FOR_S = 5.0  # each `poll` reports a full store, and the report expires after this long
 _BETWEEN_BLOCKS = ("start", "census", "holdings", "taken", "exchange", "poll", "model")
 
 
@@ -38,7 +38,7 @@ class PairingLost(PeerError):
 
 @dataclass
 class Tally:
-    """Counts since the party was made. All are public."""
+    """Counts since the endpoint was made. All are public."""
 
     soundings: int = 0
     calibration_soundings: int = 0
@@ -79,7 +79,7 @@ class Side:
         self.memory = memory
         self.outputs.append(Save(memory))
 
-    def commit(self, batch: Batch) -> None:
+    def commit(self, batch: KeyBatch) -> None:
         self.memory = Memory(chain=batch.chain, acknowledged=self.role == "bob")
         self.outputs.append(Save(self.memory, batch))
         self.inventory.held += len(batch.keys)
@@ -91,7 +91,7 @@ class Side:
             )
 
 
-class Transcript:
+class BlockTranscript:
     """SHA-256 of the run's id and every message body from a block's `offer` to its `decoded`.
 
     The latest key exchange's transcript comes last, so the block's tags show that both sides saw the same one.
@@ -125,7 +125,7 @@ class Run:
         self.version, self.hybrid = agreement.version, agreement.hybrid
         self.masker: Masker | None = None  # of the latest key exchange
         self.state = State.HELLO
-        self.transcript = Transcript(run)
+        self.transcript = BlockTranscript(run)
         self.ledger: Ledger | None = None
         self.offer: Offer | None = None  # of the open block
         self.shares = Shares()
@@ -134,7 +134,7 @@ class Run:
         self.parted = False  # the two stores were found to differ as it began
         self._peer_full_since = self._peer_full_at = -math.inf  # the first and the latest report in a row
         self.renewed_at = side.now
-        self.renewal_acknowledged = False  # until the party has acted on it
+        self.renewal_acknowledged = False  # until the endpoint has acted on it
         self._began_at, self._began_renewed = side.now, False
 
     def started(self) -> None:
@@ -143,7 +143,7 @@ class Run:
 
     @property
     def outlived(self) -> bool:
-        """Whether a renewal ends the run. Its key is fixed, and comes from the pre-shared key or is too old."""
+        """Whether a renewal must end this run: its key cannot be replaced, and is the initial one or too old."""
         stale = not self._began_renewed or self.side.now - self._began_at >= REFRESH_S
         return older.keeps_run_key(self.version) and stale
 
@@ -176,7 +176,7 @@ class Run:
             raise PairingLost("no sounding has paired for a while, as when a clock steps or a counter jumps")
 
     def witness(self, message: Message, body: bytes, sender: Role) -> None:
-        """Every message passes here once, sent or received, so none can escape the table or the ledger."""
+        """Check a message against the table of states, and charge it. Call it once for each, sent or received."""
         check_budget(message)
         state = advance(self.state, message.name())
         if state != self.state:

@@ -1,4 +1,4 @@
-"""A side's stored keys, as the comparison of the two stores sees them: by id alone.
+"""The interface to a key store that the comparison of the two stores needs. It deals only in key ids.
 
 A *take* is a key's removal from a store. A side numbers its takes, and lists the latest until the peer has heard
 of them. A shelf's writes are on disk when they return.

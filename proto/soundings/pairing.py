@@ -11,7 +11,7 @@ from proto.features.normalization import TINY, Stretch
 from proto.features.subchannel import is_whole, pair_of, tones_of
 from proto.soundings.similarity import changes, distance, lag, shape, very_slow
 from proto.wire import messages as m
-from proto.wire.messages import MAX_STAMP, ORIGINS, Describe, Origin, Span, StampKind
+from proto.wire.messages import MAX_STAMP, ORIGINS, Describe, Origin, StampKind, StampSpan
 
 MAX_CALIBRATION = 4096  # soundings kept of each side
 _EPOCH_US = 10**14  # later times are wall-clock times, not uptimes
@@ -94,13 +94,13 @@ class Pairing:
             self.offset += int(np.median(bob[theirs] - alice[ours] - self.offset))
 
 
-def _overlap(alice: Span, bob: Span, offset: int) -> bool:
+def _overlap(alice: StampSpan, bob: StampSpan, offset: int) -> bool:
     return (alice.last is None or alice.last + offset >= bob.first) and (
         bob.last is None or bob.last >= alice.first + offset
     )
 
 
-def _clock_offset(alice: Span, bob: Span) -> int:
+def _clock_offset(alice: StampSpan, bob: StampSpan) -> int:
     """Zero if the two seem to share a clock. Otherwise they are taken to have started together."""
     apart = bob.first - alice.first
     wall_clock = min(alice.first, bob.first) > _EPOCH_US and abs(apart) < _SAME_CLOCK_US

@@ -9,7 +9,7 @@ from proto.arrays import Ints, Soundings
 from proto.features.subchannel import columns_of, pair_of
 from proto.wire import older
 from proto.wire.frames import VERSION
-from proto.wire.messages import MAX_STAMP, Describe, Origin, Span
+from proto.wire.messages import MAX_STAMP, Describe, Origin, StampSpan
 from proto.wire.messages import StampKind as StampKind
 
 STAMP_KINDS: tuple[StampKind, ...] = ("seq", "time", "row")  # from the most trusted
@@ -178,7 +178,7 @@ class Queue:
             tones=tones.tolist(),
             is_complex=np.iscomplexobj(first.csi),
             spans={
-                kind: Span(first=int(stamps[0]), last=int(last.stamps[kind][-1]) if self.ended else None)
+                kind: StampSpan(first=int(stamps[0]), last=int(last.stamps[kind][-1]) if self.ended else None)
                 for kind, stamps in first.stamps.items()
             },
             seq_modulus=first.seq_modulus if first.seq_modulus < 1 << 40 else 0,

@@ -1,4 +1,4 @@
-"""What one link may ask of its peer's memory. Each limit is checked before what it bounds is allocated.
+"""Limits on the memory that a peer's messages can make a link use. Each is checked before the allocation.
 
 The largest channel, 4 × 4 antennas on 2,048 tones, is 256 parts of 32 modes or 16 parts of 128. Either way it needs
 262,144 squared modes, at most 32,768 tones over its parts, and some 33,000 items in its `describe`.
@@ -11,8 +11,8 @@ from proto.errors import PeerError
 MAX_MESSAGE_BYTES = 16_000_000  # over all of a message's fragments
 MAX_ITEMS = 50_000  # CBOR items in a message. One byte can make an object of 70
 MAX_BITS = 1 << 24  # in a bit string, which takes a byte for each once it is unpacked
-MAX_SQUARED_MODES = 300_000  # summed over a model's parts: Bob's regressions grow so
-MAX_PART_TONES = 40_000  # summed over a model's parts: Bob holds a block's soundings of each
+MAX_SQUARED_MODES = 300_000  # summed over a model's parts: the size of Bob's regressions
+MAX_PART_TONES = 40_000  # summed over a model's parts: Bob's work on each block grows with it
 PAGE_IDS = 2000  # key ids in one message
 
 _BYTES, _TEXT, _ARRAY, _MAP, _TAG = 2, 3, 4, 5, 6  # CBOR's major types (RFC 8949, section 3.1)

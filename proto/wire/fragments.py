@@ -39,7 +39,7 @@ def parse_joined(body: bytes, sender: m.Role, version: int) -> m.Message:
     try:
         message = wire.parse(body, sender, version)
     except wire.Dropped:
-        budget.check_items(body)  # which names the cause, if that is it
+        budget.check_items(body)  # raises a more specific error if the cause was too many items
         message = None
     if message is None or isinstance(message, m.Carrier):
         raise PeerError("the fragments do not make a message")
@@ -47,7 +47,7 @@ def parse_joined(body: bytes, sender: m.Role, version: int) -> m.Message:
 
 
 class Courier:
-    """One side's long messages in one run. Each method gives the body of the frame to send next."""
+    """Fragments and reassembles one side's messages. Each method gives the body of the frame to send next."""
 
     def __init__(self, peer: m.Role, version: int = wire.VERSION) -> None:
         self._peer, self._version = peer, version

@@ -1,4 +1,4 @@
-"""Frames: a fixed header, an HMAC, and one message in CBOR. Everything cheap is checked first."""
+"""Frames: a fixed header, an HMAC, and one message in CBOR. The cheap checks come before the HMAC and the parser."""
 
 import hashlib
 import hmac

@@ -1,7 +1,7 @@
 """Every message of wire versions 1 to 4. docs/protocol.md describes them under the same names.
 
 A field that has a default belongs to version 2, or to the version that `Since` names. It is left out while it has
-that value, so an older version is spoken by leaving it alone. A whole message names its version in `since_version`.
+that value, so a message for an older peer keeps the default. A whole message names its version in `since_version`.
 """
 
 import functools
@@ -57,7 +57,9 @@ class Since:
     version: int
 
 
-class Part(BaseModel):
+class WireMap(BaseModel):
+    """A CBOR map: a message, or a structure within one."""
+
     model_config = ConfigDict(
         frozen=True, strict=True, extra="forbid", hide_input_in_errors=True, defer_build=True
     )
@@ -73,15 +75,15 @@ class Part(BaseModel):
         return {name: _plain(value) for name, value in self._sent().items()}
 
     def least_version(self) -> int:
-        """The oldest wire version that can say this."""
+        """The oldest wire version that can encode this."""
         optional, sent = _optional(type(self)), self._sent()
         own = [optional[name][1] for name in sent if name in optional]
-        inner = [part.least_version() for value in sent.values() for part in _parts(value)]
+        inner = [part.least_version() for value in sent.values() for part in _maps(value)]
         return max([self.since_version, *own, *inner])
 
 
 @functools.cache
-def _optional(kind: type[Part]) -> dict[str, tuple[Any, int]]:
+def _optional(kind: type[WireMap]) -> dict[str, tuple[Any, int]]:
     """Each optional field's default and version."""
     return {
         name: (field.default, next((mark.version for mark in field.metadata if isinstance(mark, Since)), 2))
@@ -90,23 +92,23 @@ def _optional(kind: type[Part]) -> dict[str, tuple[Any, int]]:
     }
 
 
-def _parts(value: Any) -> list[Part]:
-    """The parts that a field's value is or holds. A list or map holds one type."""
+def _maps(value: Any) -> list[WireMap]:
+    """The nested maps that a field's value is or holds. A list or map holds one type."""
     items = list(value.values()) if isinstance(value, dict) else value if isinstance(value, list) else [value]
-    return items if items and isinstance(items[0], Part) else []
+    return items if items and isinstance(items[0], WireMap) else []
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Part):
+    if isinstance(value, WireMap):
         return value.plain()
     if isinstance(value, Settings):
         return value.model_dump()
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
-    return [part.plain() for part in value] if _parts(value) else value
+    return [part.plain() for part in value] if _maps(value) else value
 
 
-class BitString(Part):
+class BitString(WireMap):
     """Bits packed from the most significant, padded with zeros."""
 
     length: Annotated[int, Field(ge=0, le=budget.MAX_BITS)]
@@ -154,7 +156,7 @@ def from_steps(steps: list[int]) -> Ints:
     return np.array(stamps, dtype=np.int64)
 
 
-class Message(Part):
+class Message(WireMap):
     senders: ClassVar[tuple[Role, ...]] = ("alice", "bob")
 
     @classmethod
@@ -175,7 +177,7 @@ class FromBob(Message):
 
 
 class Claim(Message):
-    """A starting daemon asks whether its role is free (`echo` empty), and a running one says that it is not."""
+    """With `echo` empty, a daemon claims its role. Otherwise it objects to the claim with that nonce."""
 
     nonce: Nonce
     echo: Id
@@ -209,7 +211,7 @@ class Stock(FromBob):
     room: Count
     satisfied: bool | None  # None: he has no set number of keys to reach
     rotates: bool
-    has_news: Annotated[bool, Since(3)] = False  # of keys taken, so Alice should send `taken`
+    has_news: Annotated[bool, Since(3)] = False  # he has takes to report, so Alice should send `taken`
 
 
 class Poll(FromAlice):
@@ -220,11 +222,11 @@ class Census(Message):
     """What a side's store remembers of the keys taken from it and from its peer's."""
 
     since_version = 3
-    takes: Count  # keys that it has handed out or erased
-    forgotten: Count  # of those, the first so many are no longer listed
-    heard: Count  # takes of the peer's
+    takes: Count  # the number of keys that it has handed out or erased
+    forgotten: Count  # how many of the earliest of those it no longer has the ids of
+    heard: Count  # how many of the peer's takes it knows of
     listed: bool  # the two stores have been compared id by id
-    parted: bool  # they were found to differ, and are not yet mended
+    parted: bool  # they were found to differ, and the comparison has not completed
 
 
 class Holdings(FromAlice):
@@ -261,7 +263,7 @@ class Encapsulated(FromBob):
     tag: Bytes32  # of the exchange's secrets, not of any sounding
 
 
-class Span(Part):
+class StampSpan(WireMap):
     first: Stamp
     last: Stamp | None  # None: the source has not ended
 
@@ -273,7 +275,7 @@ class Describe(Message):
         Field(max_length=_PAIRS * MAX_TONES),
     ]
     is_complex: bool
-    spans: dict[StampKind, Span]  # empty: no soundings are left
+    spans: dict[StampKind, StampSpan]  # empty: no soundings are left
     seq_modulus: Count  # 0: unknown
     secret_pilots: Annotated[bool, Since(3)] = False  # only the two sides can know the pilots in time
 
@@ -284,7 +286,7 @@ class Probe(Message):
     since_version = 2
     stamps: dict[StampKind, Steps]
     soundings: bytes
-    doubt_seq: bool  # the sender's sequence numbers may only count what it received
+    doubt_seq: bool  # the sender's sequence numbers may be a local count of packets
     backlog: bool  # it may hold more soundings than it searched
     ended: bool
 
@@ -308,7 +310,7 @@ class Calibrate(Message):
     ended: bool
 
 
-class PartModel(Part):
+class PartModel(WireMap):
     form: NormalizationName
     modes: Annotated[int, Field(ge=1, le=MAX_MODES)]
     lags: Annotated[int, Field(ge=0, le=8)]
@@ -384,8 +386,8 @@ class Decoded(Progress):
         return {"requests": 1}
 
 
-class Terms(Part):
-    """What is made of a block's hash. The tags cover all of it."""
+class Terms(WireMap):
+    """The parameters of privacy amplification and of cutting keys. The confirmation tags cover them all."""
 
     key_bits: Annotated[int, Field(gt=0, lt=1 << 22, multiple_of=8)]
     seed: BitString
@@ -417,7 +419,7 @@ class Commit(FromAlice):
 
 
 class Drop(Message):
-    """The block gives no key. `failed` tells a fault from a block that honestly held none."""
+    """The block gives no key. `failed` is true after a fault, and false if it held too little entropy."""
 
     reason: ReasonText
     failed: bool

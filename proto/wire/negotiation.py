@@ -1,6 +1,6 @@
 """Choosing the wire version, and whether keys are hybrid, from the greetings.
 
-Version 1 allows no new field in a greeting, so a side says what it can do in the last bytes of its nonce, as
+Version 1 allows no new field in a greeting, so a side states its capabilities in the last bytes of its nonce, as
 TLS 1.3 does (RFC 8446, section 4.1.3). Both nonces go into the run's key. Whoever removes a mark therefore
 leaves the two sides with different keys, and no run. The mark of version 3 goes before that of version 2,
 where a side that speaks only version 2 has random bytes.

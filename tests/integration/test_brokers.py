@@ -14,7 +14,7 @@ from alice_bob.daemon.connection import Connection
 from alice_bob.daemon.status_file import STATUS_NAME
 from alice_bob.daemon.store import Store
 from alice_bob.errors import FadekeyError
-from proto.session.custody import Batch, Chain, Memory, StoredKey
+from proto.session.custody import Chain, KeyBatch, Memory, StoredKey
 from tests.processes import PATIENCE_S, free_port, need, until
 from tests.relay import through_a_slow_path
 
@@ -89,7 +89,7 @@ def test_a_slow_path_carries_little_twice_and_draws_no_warning(lab):
 def test_status_and_metrics_are_right_before_the_broker_is_reached(lab, capsys):
     keys = [StoredKey(key_id=str(number), key=bytes(32), owner="bob") for number in range(92)]
     with Store.for_daemon(lab.folder / "bob", "lab", "bob") as store:
-        store.save(Memory(), Batch(keys=keys, rotating=None, chain=Chain(hybrid=True)))
+        store.save(Memory(), KeyBatch(keys=keys, rotating=None, chain=Chain(hybrid=True)))
     (lab.folder / "bob" / STATUS_NAME).write_text('{"broker_connected": true}')
 
     def status():

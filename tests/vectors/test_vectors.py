@@ -13,7 +13,7 @@ from proto.secrecy.hybrid import Initiator
 from proto.session.custody import Chain, auth_id, cut
 from proto.session.party import run_key
 from proto.session.role_guard import Claimant
-from proto.session.run import Transcript
+from proto.session.run import BlockTranscript
 from proto.settings import Settings
 from proto.wire import frames as wire
 from proto.wire import messages as m
@@ -73,7 +73,7 @@ def test_the_exchange_the_context_the_tags_and_the_keys():
     answer = m.Encapsulated(
         ciphertext=by_hand.CIPHERTEXT, x25519=by_hand.BOB_PUBLIC, tag=KNOWN["The exchange's `tag`"]
     )
-    masker, transcript = initiator.finish(answer), Transcript(KNOWN["Run id"])
+    masker, transcript = initiator.finish(answer), BlockTranscript(KNOWN["Run id"])
     planes = Quantizer((12,), 110).to_bits(np.array(by_hand.SYMBOLS)[:, None])
     block = [
         m.Offer(notes=m.BitString.of(bits(KNOWN["Plain notes"])), levels=[12], width_percent=110, alpha=8192),

@@ -19,7 +19,7 @@ from alice_bob.daemon.store import FILE_NAME, Counts, Key, Store, StoreError
 from alice_bob.daemon.store_seal import SEAL_NAME, Seal
 from alice_bob.daemon.store_shelf import StoreShelf
 from alice_bob.errors import FadekeyError, InputError
-from proto.session.custody import Batch, Chain, Memory, StoredKey
+from proto.session.custody import Chain, KeyBatch, Memory, StoredKey
 from tests.processes import need
 
 
@@ -30,7 +30,7 @@ def batch(count, first=0, **labels):
         )
         for n in range(first, first + count)
     ]
-    return Batch(
+    return KeyBatch(
         keys=keys, rotating=None, chain=Chain(head=b"head", leftover=b"left over", origin="live", **labels)
     )
 

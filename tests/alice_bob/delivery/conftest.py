@@ -7,7 +7,7 @@ from alice_bob.commands.parser import Parser
 from alice_bob.daemon.store import Store
 from alice_bob.delivery import Delivery, add_delivery_arguments
 from alice_bob.delivery.certificates import make_certificates
-from proto.session.custody import Batch, Chain, StoredKey
+from proto.session.custody import Chain, KeyBatch, StoredKey
 
 
 @pytest.fixture(scope="session")
@@ -32,7 +32,7 @@ def batch():
     def make(each=0, origin="live", hybrid=False):
         """A rotating key, and `each` keys for each owner: Alice's are at the even positions."""
         keys = [key(owner) for owner in ("alice", "bob") * each]
-        return Batch(keys=keys, rotating=key("alice"), chain=Chain(origin=origin, hybrid=hybrid))
+        return KeyBatch(keys=keys, rotating=key("alice"), chain=Chain(origin=origin, hybrid=hybrid))
 
     return make
 

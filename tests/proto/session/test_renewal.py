@@ -8,7 +8,7 @@ import pytest
 from alice_bob.daemon.store import FILE_NAME
 from proto.session.custody import REFRESH_KEYS, REFRESH_S, Memory
 from proto.session.events import BlockDone, Calibrated
-from proto.session.party import Party, run_key
+from proto.session.party import Endpoint, run_key
 from proto.wire import frames as wire
 from proto.wire import messages as m
 from tests.harness import PEER, PSK, kind_of, speak_version_2
@@ -61,7 +61,7 @@ def test_a_thief_signs_only_until_the_first_renewal(
 ):
     if not retiring:
         monkeypatch.setattr(
-            Party, "_retire_key", lambda party, run: setattr(run, "renewal_acknowledged", False)
+            Endpoint, "_retire_key", lambda party, run: setattr(run, "renewal_acknowledged", False)
         )
     world = make_world()
     if version == 2:

@@ -144,7 +144,7 @@ def test_of_two_claimants_exactly_one_is_refused(age_s):
 def test_the_docs_name_every_field_and_give_every_ldpc_profile():
     text = (Path(__file__).parents[3] / "docs" / "protocol.md").read_text()
     fields = {
-        name for kind in (*m.TYPES.values(), m.Terms, m.Span, m.BitString) for name in kind.model_fields
+        name for kind in (*m.TYPES.values(), m.Terms, m.StampSpan, m.BitString) for name in kind.model_fields
     }
     assert [name for name in fields if f"`{name}`" not in text] == []
     for table in PROFILES.values():
@@ -152,7 +152,7 @@ def test_the_docs_name_every_field_and_give_every_ldpc_profile():
 
 
 def test_a_version_3_field_is_left_out_until_used_at_any_depth(monkeypatch):
-    class Inner(m.Part):
+    class Inner(m.WireMap):
         rows: Annotated[bytes, Field(max_length=4), m.Since(3)] = b""
 
     class Poll(m.Poll):
