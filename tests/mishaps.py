@@ -185,15 +185,17 @@ def overload_a_gateway(lab, message, cap_bytes):
 
 
 def load_a_gateway_to_its_budget(lab, cap_bytes):
-    """One of its two peers keys under 256 parts of 34 modes on 114 tones. Returns the peak memory in bytes."""
+    """One of its two peers keys under some 250 parts of 34 modes on 114 tones. Returns the peak memory in bytes."""
     gateway, _ = _gateway_with_a_greedy_peer(
         lab, "largest", cap_bytes, ["--bandwidth-mhz", 40], "learn", 3000
     )
 
     def keyed():
-        assert gateway.running and "stopped" not in gateway.errors, gateway.errors
+        assert gateway.running and "stopped" not in gateway.errors and "aborted" not in gateway.errors, (
+            gateway.errors
+        )
         return any(block["link"] == "greedy" and block["key_bits"] for block in gateway.named("block"))
 
     until(keyed, lambda: gateway.errors, 250)
-    assert 256 in {model["parts"] for model in gateway.named("model")}
+    assert max(model["parts"] for model in gateway.named("model")) > 240
     return _peak_once_the_other_link_keys(lab, gateway)

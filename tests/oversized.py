@@ -12,7 +12,7 @@ import numpy as np
 from alice_bob import cli
 from proto.session.alice_calibration import Calibrator
 from proto.session.party import Endpoint
-from proto.wire import budget
+from proto.wire import budget, older
 from proto.wire import frames as wire
 from proto.wire import messages as m
 
@@ -44,17 +44,18 @@ def model_of(parts, modes, tones):
 
 
 def send_the_largest_model():
-    """Alice calibrates on 512 soundings, and adds 255 parts of 34 modes to her model. She keys only her own."""
+    """Alice calibrates on 512 soundings, and fills the budget with more parts of 34 modes. She keys only her own."""
     say, disclose = Endpoint._say, Calibrator._disclose
 
     def enlarged(party, run, message):
         if isinstance(message, m.Model):
-            large = model_of(256, 34, len(message.reference) // 8)
+            count = min(255, (budget.MAX_SQUARED_MODES - message.modes**2) // 34**2)
+            large = model_of(1 + count, 34, len(message.reference) // 8)
             part = large.further[0].model_copy(update={"filters": b"", "fresh": m.pack(np.ones(34))})
-            message = message.model_copy(update={"further": [part] * 255, "streams": large.streams})
+            message = message.model_copy(update={"further": [part] * count, "streams": large.streams})
         return say(party, run, message)
 
-    Endpoint._say = enlarged
+    Endpoint._say, older.keys_one_part = enlarged, lambda version: True
     Calibrator._disclose = lambda calibrator, count, since: disclose(calibrator, max(count, 512), since)
 
 

@@ -10,7 +10,7 @@ from alice_bob.commands.daemon_flags import WHOLE_DAEMON, links_from
 from alice_bob.commands.served_link import LinkConfig, ServedLink, announce
 from alice_bob.common.output import printable
 from alice_bob.common.service import off_loop, serve, together
-from alice_bob.common.system import allow_many_files, on_reload_signal
+from alice_bob.common.system import allow_many_files, on_reload_signal, share_one_heap
 from alice_bob.daemon.broker_options import broker_options_from
 from alice_bob.daemon.connection import Connection
 from alice_bob.daemon.sources import Source
@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 
 def run_daemon(role: Role, args: argparse.Namespace) -> None:
+    share_one_heap()
     serve(_Daemon(role, args).run())
 
 

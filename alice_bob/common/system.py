@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import ctypes
 import os
 import signal
 import stat
@@ -9,6 +10,8 @@ import subprocess
 import sys
 from collections.abc import Callable
 from typing import BinaryIO
+
+_M_ARENA_MAX = -8  # from glibc's malloc.h
 
 if sys.platform == "win32":
     import msvcrt
@@ -90,6 +93,13 @@ else:
             attributes = termios.tcgetattr(terminal)
             attributes[3] &= ~(termios.ECHO | termios.ECHONL)
             termios.tcsetattr(terminal, termios.TCSANOW, attributes)
+
+
+def share_one_heap() -> None:
+    """Keep glibc from reserving a heap of 64 MB for each thread. What one link frees, another can then reuse."""
+    if sys.platform == "linux":
+        with contextlib.suppress(AttributeError):  # another C library
+            ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def can_watch_sockets() -> bool:

@@ -36,7 +36,7 @@ from proto.wire.frames import VERSION
 _MAX_COLLECTED = 2 * MAX_BLOCK  # bounds the memory, and leaves room for soundings that find no partner
 _MIN_PAIRS_FOR_OFFSET = 8  # fewer would move the clock offset by their jitter
 # Kept between refits, and shared evenly among a model's parts. With its regressors, a value takes about 230 bytes.
-_MAX_TRAINING_VALUES = 500_000
+_MAX_TRAINING_VALUES = 300_000
 
 
 @dataclass(frozen=True, repr=False)
