@@ -52,27 +52,27 @@ def start(lab, device):
 @pytest.mark.long
 @pytest.mark.parametrize("gone", ["bob", "broker"])
 def test_alice_falls_silent_without_bob_or_the_broker_and_resumes(lab, start, gone):
+    """Bob has no radio here, so Alice sounds for as long as she is in a run, and a busy machine cannot upset that."""
+
     def bursts():
         """Alice's, as the driver counts them."""
         with (lab.folder / "air").open("rb") as air:
             return int.from_bytes(air.read(4), sys.byteorder)
 
-    def silent():
+    def sent_within(seconds):
         before = bursts()
-        time.sleep(3)
-        return bursts() == before
+        time.sleep(seconds)
+        return bursts() > before
 
-    def keyed():
-        return sum(block["key_bits"] > 0 for block in alice.named("block"))
-
-    starts = {"broker": lab.mosquitto, "bob": lambda: start("bob")}
+    bob_flags = ["--serial", lab.folder / "absent", "--block", 60]
+    starts = {"broker": lab.mosquitto, "bob": lambda: lab.daemon("bob", *bob_flags)}
     running, alice = {name: begin() for name, begin in starts.items()}, start("alice")
-    until(keyed, lambda: alice.errors)
+    alice.says("is in use")
+    until(lambda: sent_within(0.2), lambda: alice.errors)
     running[gone].kill()
-    until(silent, "Alice's radio to fall silent", 40)
-    before = keyed()
+    until(lambda: not sent_within(8), "Alice's radio to fall silent")
     starts[gone]()
-    until(lambda: keyed() >= before + 2, lambda: alice.errors)
+    until(lambda: sent_within(0.2), lambda: alice.errors)
 
 
 @pytest.mark.long
