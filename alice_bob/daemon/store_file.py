@@ -188,7 +188,9 @@ class StoreFile:
             try:
                 self._connect()
                 self._identity((self.link, self.role), may_create=False)
-            except InputError as error:
+            except FadekeyError as error:
+                self._db.close()
+                self._inode = -1  # so that `is_copy` stays true, and this is tried again
                 raise StoreError(str(error)) from None  # it may still be being copied
             self._unlock()
             self._lock = _take_lock(self.directory)

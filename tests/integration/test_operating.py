@@ -193,15 +193,16 @@ def test_an_old_poll_after_a_stall_does_not_make_bob_call_alices_store_full(lab)
     lab.mosquitto(), lab.radio()
     alice, bob = lab.daemon("alice", "--max-keys", 4), lab.daemon("bob")
     bob.ready()
-    until(lambda: made(lab) == 4, lambda: alice.errors)
+    until(lambda: made(lab) == 4 and status(lab, "bob").get("peer_full"), lambda: alice.errors)
     bob.popen.send_signal(signal.SIGSTOP)
+    said = len(bob.errors)
     alice.says("Bob has been silent")
     time.sleep(1)
     take(lab, "alice", 4)
     bob.popen.send_signal(signal.SIGCONT)
     until(lambda: made(lab) > 4, lambda: alice.errors)
     assert bob.stop() == 0
-    assert "store is full" not in bob.errors
+    assert "store is full" not in bob.errors[said:]
 
 
 @pytest.mark.skipif(not hasattr(resource, "prlimit"), reason="needs Linux's prlimit")
