@@ -17,6 +17,7 @@ import numpy as np
 import pytest
 
 from alice_bob.daemon import store_format
+from alice_bob.daemon.store import Store
 from alice_bob.delivery.certificates import make_certificates
 from tests import channels
 from tests.boards import BOOT, INTERVAL_US, Board, esp32_line
@@ -194,12 +195,13 @@ def test_an_old_poll_after_a_stall_does_not_make_bob_call_alices_store_full(lab)
     alice, bob = lab.daemon("alice", "--max-keys", 4), lab.daemon("bob")
     bob.ready()
     until(lambda: made(lab) == 4 and status(lab, "bob").get("peer_full"), lambda: alice.errors)
-    bob.popen.send_signal(signal.SIGSTOP)
-    said = len(bob.errors)
-    alice.says("Bob has been silent")
-    time.sleep(1)
-    take(lab, "alice", 4)
-    bob.popen.send_signal(signal.SIGCONT)
+    with Store(lab.folder / "bob") as store, store.transaction() as db:
+        db.execute("COMMIT")
+        db.execute("BEGIN EXCLUSIVE")  # which blocks Bob's next step, with her `poll` in hand
+        said = len(bob.errors)
+        alice.says("Bob has been silent")
+        time.sleep(1.5)
+        take(lab, "alice", 4)
     until(lambda: made(lab) > 4, lambda: alice.errors)
     assert bob.stop() == 0
     assert "store is full" not in bob.errors[said:]

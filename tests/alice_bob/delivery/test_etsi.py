@@ -2,7 +2,6 @@ import asyncio
 import base64
 import contextlib
 import json
-import sqlite3
 import ssl
 import uuid
 
@@ -10,7 +9,6 @@ import aiohttp
 import pytest
 from cryptography.hazmat.primitives import serialization
 
-from alice_bob.daemon.store import FILE_NAME
 from alice_bob.daemon.store_shelf import StoreShelf
 from alice_bob.delivery import etsi
 from alice_bob.delivery.certificates import make_certificates
@@ -355,11 +353,12 @@ async def test_a_caller_who_gave_up_waiting_can_ask_again(kme, stores, batch):
 
 async def test_a_store_that_cannot_be_written_gives_503_and_no_key(kme, keys, stores, caplog):
     alice = await kme()
-    with contextlib.closing(sqlite3.connect(stores["alice"].directory / FILE_NAME)) as db:
+    with stores["alice"].transaction(write=True) as db:
         db.execute("CREATE TRIGGER stuck BEFORE DELETE ON keys BEGIN SELECT RAISE(ABORT, 'disk full'); END")
-        for _ in range(2):
-            status, answer = await alice("sae-bob/enc_keys")
-            assert status == 503 and "unavailable" in json.dumps(answer)
+    for _ in range(2):
+        status, answer = await alice("sae-bob/enc_keys")
+        assert status == 503 and "unavailable" in json.dumps(answer)
+    with stores["alice"].transaction(write=True) as db:
         db.execute("DROP TRIGGER stuck")
     assert caplog.text.count("disk full") == 1
     assert await alice("sae-bob/enc_keys") == container(keys[0])

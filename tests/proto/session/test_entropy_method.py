@@ -48,6 +48,7 @@ def labels(node):
     )
 
 
+@pytest.mark.long
 def test_both_sides_label_blocks_keys_and_totals_alike(make_world, plans, capsys):
     def shown(*words):
         assert main([*words, "--state-dir", str(world.bob.store.directory)]) == 0
