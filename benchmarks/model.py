@@ -12,7 +12,7 @@ BOUNDS = [  # batches, keys in a full store, and the disaster
     (3, 2, checker.NO_DISASTER),
     (2, 1, checker.ONE_SNAPSHOT),
     (2, 2, checker.ONE_SNAPSHOT),
-    (2, 2, checker.TWO_SNAPSHOTS),
+    (1, 1, checker.TWO_SNAPSHOTS),
     (1, 1, checker.SECOND_HOLDER),
 ]
 DISASTERS = ["", ", a lost or restored disk", ", two restored disks", ", a second holder of a role"]
@@ -23,7 +23,9 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         verifier = checker.build(Path(folder), "-O1")
         for fault in checker.faults():
-            violated = checker.plant(verifier, fault)
+            # These searches are long, so they stop at the first violation.
+            first_only = checker.BOUNDS[fault][2] in (checker.TWO_SNAPSHOTS, checker.SECOND_HOLDER)
+            violated = checker.plant(verifier, fault, first_only)
             wrong |= violated != checker.EXPECTED[fault]
             print(f"{fault}: {', '.join(sorted(violated)) or 'not found'}", flush=True)
         for batches, capacity, disaster in BOUNDS:

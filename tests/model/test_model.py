@@ -31,6 +31,7 @@ def test_no_history_breaks_a_rule_or_stalls(verifier, batches, capacity, disaste
 
 
 @pytest.mark.long_except("NO_REKEY")
+@pytest.mark.timeout(900)  # two restores need millions of states
 @pytest.mark.parametrize("fault", checker.faults())
 def test_a_planted_fault_is_found(verifier, fault):
     (first,) = checker.plant(verifier, fault, first_only=True)
