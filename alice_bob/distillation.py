@@ -108,6 +108,7 @@ def distill_recordings(
     measured = {
         "measured_correlation": listener.measured_correlation,
         "known_bits": round(listener.known_bits),
+        "charged_bits": round(listener.charged_bits),
     }
     report = {**scorer.record(), **measured}
     charged = settings.eve_correlation

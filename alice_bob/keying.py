@@ -15,7 +15,7 @@ from sim_radio.ofdm import TONES
 
 
 class Keying(TypedDict, total=False):
-    """Keyword arguments, each as the flag of the same name. Both sides must use the same, but for `watch`."""
+    """Keyword arguments, each as the flag of the same name. Only Alice's `watch` and `entropy` count."""
 
     block: int | None
     model: Literal["learn", "paper"]
@@ -28,6 +28,7 @@ class Keying(TypedDict, total=False):
     code: Literal["irregular", "regular"]
     rate: float
     watch: int | None
+    entropy: Literal["auto", "worst-case", "estimate"]
 
 
 PAPER_ONLY = ("levels", "decoding", "code", "rate")
@@ -52,7 +53,14 @@ def add_keying_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--scheme", choices=["adaptive", "paper"], help="rate-adaptive codes (default), or the paper's system"
     )
-    parser.add_argument_group("health checks (Alice's alone)").add_argument(
+    add = parser.add_argument_group("entropy and checks (Alice's alone)").add_argument
+    add(
+        "--entropy",
+        choices=["auto", "worst-case", "estimate"],
+        help="size keys by the worst case that the measured correlation allows, or by the best predictor's estimate "
+        "(default auto: the worst case for complex soundings with steady timing)",
+    )
+    add(
         "--watch",
         type=int,
         metavar="N",

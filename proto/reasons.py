@@ -42,9 +42,12 @@ LEAKS_KEYED = Reason(
 
 # Why a block gives no key.
 STILL = Reason("the channel is still: it varies too little to pay for reconciliation")
+STILL_SERIES = Reason(
+    "the channel is still: only the hops or the antenna switching change it, and Eve knows their order"
+)
 WEAK = Reason("the channel changes too slowly, or the sides agree too weakly, to pay for reconciliation")
 PREDICTABLE = Reason("the soundings are more predictable than the model allows, so they hold no key")
-REMEMBERS = Reason("a longer past predicts much of each row, so a better forecaster might predict the rest")
+REMEMBERS = Reason("a longer past predicts much of each row, so a better predictor might predict the rest")
 ENTANGLED = Reason("the other antenna pairs or delays predict much of this one, so it adds little to them")
 UNVETTED = Reason("too few soundings have passed to see how this antenna pair or band depends on the others")
 PILOTS_NEED_COMPLEX = Reason(

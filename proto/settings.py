@@ -1,4 +1,4 @@
-"""How keys are made. Both sides must have the same settings, but for `watch`."""
+"""How keys are made. Both sides must have the same settings, but for `watch` and `entropy`."""
 
 from typing import Literal
 
@@ -26,8 +26,9 @@ class Settings(BaseModel):
     decoding: Literal["soft", "hard"] = "soft"
     code: Literal["irregular", "regular"] = "irregular"
     rate: float = Field(0.5, ge=0.05, le=0.95)
-    # Alice's alone, so it is neither sent nor compared. None: it depends on the source.
-    watch: int | None = Field(None, ge=0, le=MAX_WATCH, exclude=True)
+    # Alice's alone, so they are neither sent nor compared.
+    watch: int | None = Field(None, ge=0, le=MAX_WATCH, exclude=True)  # None: it depends on the source
+    entropy: Literal["auto", "worst-case", "estimate"] = Field("auto", exclude=True)
 
     def differences(self, peer: "Settings") -> str:
         """What differs, in words; empty when nothing does."""

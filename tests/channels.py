@@ -389,3 +389,17 @@ def keyhole(rng, count, antennas=(3, 3), flat_ends=False):
         bound = shared_bits(np.prod(antennas) * mode_snrs(paths(), 20))
         bound += (sum(antennas) - 2) * shared_bits(np.array([100 * 52 * max(antennas)]))
     return both_hear(rng, ends[0][..., None] * ends[1][:, :, None], count * bound)
+
+
+def clusters(rng, count, width, number=16, snr_db=30):
+    """A vehicle: each cluster of scatterers has its own delay, and a flat Doppler band of this width about its own
+    centre, in cycles per sounding. The clusters' correlation at a lag l is then sinc(width·l) in size."""
+    across = np.exp(
+        -2j * np.pi * 312.5e-6 * np.outer(60 * (np.arange(number) + rng.random(number) / 2), TONES)
+    )
+    offsets = (np.fft.fftfreq(count)[:, None] - 0.4 * np.cos(2 * np.pi * rng.random(number)) + 0.5) % 1 - 0.5
+    inside = np.abs(offsets) <= width / 2
+    roots = np.sqrt(inside / inside.mean(axis=0) / number)
+    gains = np.fft.ifft(gaussian(rng, count, number) * roots, axis=0, norm="ortho")
+    powers = np.linalg.eigvalsh(roots[:, :, None] * roots[:, None, :] * (across.conj() @ across.T))
+    return both_hear(rng, gains @ across, shared_bits(10 ** (snr_db / 10) * powers.clip(0)), snr_db)

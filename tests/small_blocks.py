@@ -6,6 +6,7 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.stats import norm
 
+from proto.entropy.correlation import CorrelationMeter
 from proto.entropy.evidence import gather_evidence
 from proto.entropy.rows import Rows
 from proto.features.model import Model
@@ -78,12 +79,13 @@ class SmallBlock:
     keyed: int = KEYED
     length: int = 1
     secret_pilots: bool = False
+    series: np.ndarray | None = None
 
     def __post_init__(self):
         count, modes = len(self.soundings), self.model.modes
         lengths, all_keyed = np.full(count // self.length, self.length), np.ones(self.keyed, dtype=bool)
         first, times = count - self.keyed * self.length, np.arange(len(lengths), dtype=float)
-        self.rows = Rows(np.arange(count), self.soundings, first, lengths, times, all_keyed, False)
+        self.rows = Rows(np.arange(count), self.soundings, first, lengths, times, all_keyed, self.series)
         self.values = self.model.project(self.model.vectors(self.model.view(self.soundings), lengths))
         quantizer = Quantizer((256,) * modes, 150)
         self.block = Block(
@@ -96,6 +98,12 @@ class SmallBlock:
     def evidence(self, earlier=(), later=(), eve=None):
         given = self.model, self.rows, self.values, self.block, self.symbols
         return gather_evidence(*given, earlier, later, self.soundings, self.pairing, eve)
+
+    def meter(self, model=None):
+        """Bob's calibration soundings are taken to be Alice's own, so that every statistic is reliable."""
+        model = model or self.model
+        calibration = model.view(self.soundings[:100])
+        return CorrelationMeter.learn(model.normalization, [(calibration, calibration)])
 
     def true_bits(self, predictor=None, correlation=0.0):
         """−log₂ P(symbols), if the keyed tap gains have this correlation with the last of those in `predictor`."""

@@ -93,7 +93,8 @@ def run(args: argparse.Namespace) -> None:
     if not nist.installed():
         log.warning("%s", nist.ABSENT)
     table = []
-    for result in bench.results(alice, bob, eve, methods, settings, args.tune):
+    both_entropies = "all" in (args.method or ["all"])
+    for result in bench.results(alice, bob, eve, methods, settings, args.tune, both_entropies):
         table.append(
             result.record(args.sounding_hz or _sounding_hz(alice, result.soundings)) | nist.record(result.raw)
         )

@@ -78,8 +78,11 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _text(record: dict[str, Any]) -> str:
-    lines = ["", summary.ledger_text(record["ledger"]), ""] if record["blocks"] else []
-    if eve := record.get("eve"):
+    eve, lines = record.get("eve"), []
+    if record["blocks"]:
+        ledger = summary.with_eves_recording(record["ledger"], eve["charged_bits"] if eve else 0)
+        lines += ["", summary.ledger_text(ledger), "", summary.METHODS[record["entropy_method"]]]
+    if eve:
         lines.append(f"Eve, taken to correlate by {eve['assumed_correlation']:g}: {_attack_text(eve)}")
         if "after_charging" in eve:
             lines.append(

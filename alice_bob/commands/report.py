@@ -55,6 +55,7 @@ def run(args: argparse.Namespace) -> None:
             "key_bits": link.rates.total.key_bits,
             "disclosed_bits": link.wiretap.disclosed_bits,
             "estimated_capacity_bits": link.rates.total.capacity,
+            "entropy_method": link.entropy_method,
             "ledger": {name: link.ledger[name] for name in LINES},
         }
         for link in digest.links.values()

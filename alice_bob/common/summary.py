@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +17,7 @@ if TYPE_CHECKING:  # they load SciPy and Numba, which `demo` does not need in it
 LINES = {
     "entropy": "entropy of Alice's symbols",
     "eve": "known to Eve from her own soundings",
-    "shortfall": "predictable, by the forecasters",
+    "shortfall": "not fresh, given the other rows",
     "syndromes": "disclosed in syndromes",
     "requests": "disclosed in Bob's requests",
     "notes": "disclosed in Alice's notes",
@@ -25,6 +26,17 @@ LINES = {
     "unused": "rounded off or dropped",
     "key": "key",
 }
+SHORT_METHODS = {"worst-case": "the worst case", "estimate": "an estimate"}
+METHODS = {
+    "worst-case": "The length is the worst case that the measured correlation between rows allows.",
+    "estimate": "The length is an estimate, by the best of several predictors, and not a lower bound.",
+}
+
+
+def with_eves_recording(lines: Mapping[str, int], recording_bits: int) -> dict[str, int]:
+    """On the wire, what Eve's recording tells is part of the shortfall. This books it with her soundings instead."""
+    moved = min(recording_bits, lines["shortfall"])
+    return {**lines, "eve": lines["eve"] + moved, "shortfall": lines["shortfall"] - moved}
 
 
 def ledger_lines(ledger: Ledger, key_bits: int) -> dict[str, int]:
@@ -69,7 +81,9 @@ def block_record(block: BlockDone) -> dict[str, Any]:
 
 
 def block_text(block: BlockDone) -> str:
-    outcome = f"{block.key_bits:,} key bits" if block.key_bits else f"no key: {block.reason}"
+    outcome = f"no key: {block.reason}"
+    if block.key_bits:
+        outcome = f"{block.key_bits:,} key bits, by {SHORT_METHODS[block.entropy_method]}"
     return f"block of {block.soundings} soundings: {outcome}"
 
 
@@ -79,7 +93,7 @@ def model_text(model: Calibrated) -> str:
     if model.parts > 1:
         parts.append(f"in {model.parts} parts, by antenna and delay")
     if model.stride > 1:
-        parts.append(f"averaged over {model.stride} soundings")
+        parts.append(f"a row for every {model.stride} soundings")
     if model.lags:
         parts.append(f"less what the last {model.lags} rows predict")
     if model.spectral:
@@ -107,10 +121,11 @@ class Totals:
     disclosed_bits: int = 0
     round_trips: int = 0
     ledger: Counter[str] = field(default_factory=Counter)
-    entropy_method: EntropyMethod = "estimate"  # "worst-case" only if blocks gave key, and all of those were
+    entropy_method: EntropyMethod = "estimate"  # "worst-case" only if all blocks that gave key were
 
     def add(self, block: BlockDone) -> None:
-        if block.key_bits and (not self.key_bits or block.entropy_method == "estimate"):
+        # Until there is key, it is the method of the latest block that was offered.
+        if (block.ledger and not self.key_bits) or (block.key_bits and block.entropy_method == "estimate"):
             self.entropy_method = block.entropy_method
         self.key_bits += block.key_bits
         self.blocks_failed += block.failed

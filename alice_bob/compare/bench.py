@@ -53,7 +53,8 @@ def _method(text: str, keying: Mapping[str, Any]) -> Method:
     if name == "paper":
         return settings_from({**keying, **given, "scheme": "paper"})
     if name == "fadekey":
-        return settings_from(shared_settings(keying).model_dump(exclude_unset=True) | given)
+        shared = shared_settings(keying)
+        return settings_from({name: getattr(shared, name) for name in shared.model_fields_set} | given)
     try:
         return PUBLISHED[name](**given)
     except ValidationError as error:
@@ -92,7 +93,9 @@ def results(
     methods: Mapping[str, Method],
     settings: Settings,
     tune: bool = False,
+    both_entropies: bool = False,
 ) -> Iterator[Result]:
+    """With `both_entropies`, fadekey's row is followed by one for the entropy method that it did not use."""
     with threadpool_limits(1, "blas"):
         listener = eve if any(isinstance(method, Quantizer) for method in methods.values()) else None
         try:
@@ -106,7 +109,12 @@ def results(
             if (method.scheme, method.features) == ("paper", "auto") and np.isrealobj(sides.sides[0]):
                 # Total power is all that it can key without phases.
                 method = method.model_copy(update={"features": "rssi"})
-            yield protocols.run(name, method, alice, bob, eve, len(sides.heard))
+            yield (result := protocols.run(name, method, alice, bob, eve, len(sides.heard)))
+            other = "estimate" if result.entropy_method == "worst-case" else "worst-case"
+            other_name = f"{name}:entropy={other}"
+            if both_entropies and name == "fadekey" and other_name not in methods:
+                method = method.model_copy(update={"entropy": other})
+                yield protocols.run(other_name, method, alice, bob, eve, len(sides.heard))
 
 
 def compare(
@@ -122,10 +130,11 @@ def compare(
 ) -> list[Result]:
     """Run `methods`, each as `--method` takes it, and one's own `quantizers` on arrays as `distill` takes them.
 
-    With `tune`, each baseline runs at the best parameters that a search finds.
+    With `tune`, each baseline runs at the best parameters that a search finds. With the default `methods`,
+    fadekey has a row for the worst case and one for the estimate.
     """
     settings_from_keywords({**keying, "scheme": "paper"})
     settings, chosen = shared_settings(keying), choose(methods, list((quantizers or {}).items()), keying)
     third = None if eve is None else from_array(eve, antenna="all" if np.ndim(eve) == 4 else None)
     first, second = (from_array(side, antenna=antenna) for side in (alice, bob))
-    return list(results(first, second, third, chosen, settings, tune))
+    return list(results(first, second, third, chosen, settings, tune, both_entropies=methods is METHODS))

@@ -21,6 +21,7 @@ _COLUMNS: dict[str, tuple[str, str, Callable[[Any], str]]] = {
     "eve_agreement": ("Eve", "agrees", _SHARE),
     "nist_passed": ("NIST", "passed", str),
     "entropy_bits": ("entropy", "bits", _COUNT),
+    "entropy_method": ("entropy", "is", str),
     "disclosed_bits": ("disclosed", "bits", _COUNT),
     "side_bits": ("of which", "lists", _COUNT),
     "list_leak_bits": ("lists", "tell", _COUNT),

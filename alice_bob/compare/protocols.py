@@ -66,4 +66,5 @@ def run(
         eve_agreement=differing(attacked, 1 - guessed),
         eve_measured_correlation=summary.get("eve", {}).get("measured_correlation"),
         reason="" if key_bits else summary.get("reason", session.reason),
+        entropy_method=totals.entropy_method,
     )

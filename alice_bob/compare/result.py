@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from proto.arrays import Bits
+from proto.wire.messages import EntropyMethod
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Result:
         parameters: Those of a baseline that are not at their defaults, as `--method` takes them.
         eve_agreement: The share of `raw` that Eve gets by doing as Bob does, before reconciliation.
         eve_measured_correlation: Her correlation with the values that fadekey keys, as `distill` measures it.
+        entropy_method: Whether `entropy_bits` is a worst case or, as every baseline's is, an estimate.
     """
 
     method: str
@@ -43,6 +45,7 @@ class Result:
     worst_case_bits: int | None = None
     ceiling_bits: int | None = None
     parameters: str | None = None
+    entropy_method: EntropyMethod = "estimate"
 
     def record(self, sounding_hz: float | None) -> dict[str, Any]:
         """Everything but the bits themselves, with the rates."""

@@ -129,7 +129,7 @@ def paired_values(recording: Recording, rows: Ints, pairing: Pairing, mirrored: 
 
 
 def _head(recording: Recording, count: int) -> Recording:
-    columns = {name: getattr(recording, name) for name in ("csi", "seq", "time", "rows")}
+    columns = {name: getattr(recording, name) for name in ("csi", "seq", "time", "rows", "series")}
     return replace(recording, **{name: rows[:count] for name, rows in columns.items() if rows is not None})
 
 

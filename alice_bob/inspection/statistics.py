@@ -11,6 +11,7 @@ from proto.features.normalization import (
     TINY,
     Normalization,
     NormalizationName,
+    equalized,
     equalizer,
     real_normalization,
 )
@@ -125,7 +126,7 @@ def _vectors(name: NormalizationName, alice: Soundings, bob: Soundings, tones: I
     form = Normalization.without_reference(name, tones)
     if form.removes_phase:
         form = replace(form, reference=dominant_response(form.except_phase(alice)))
-    ours, theirs = form.vectors(alice), form.vectors(bob * equalizer(form, alice, bob))
+    ours, theirs = form.vectors(alice), form.vectors(equalized(form, bob, equalizer(form, alice, bob)))
     return _varying(ours), _varying(theirs)
 
 

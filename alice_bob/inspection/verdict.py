@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Iterator
 from typing import Any
 
-from alice_bob.common.summary import ledger_text
+from alice_bob.common.summary import METHODS, ledger_text
 from alice_bob.inspection.advice import advice
 from alice_bob.inspection.pair import Findings
 from alice_bob.inspection.statistics import SHARED, Statistics
@@ -21,7 +21,8 @@ def verdict(findings: Findings) -> dict[str, Any]:
         "capped": findings.examined < findings.pairs,
         "expected_key_bits": summary["key_bits"],
         **{
-            name: summary[name] for name in ("bits_per_sounding", "calibration_soundings", "ledger", "reason")
+            name: summary[name]
+            for name in ("bits_per_sounding", "calibration_soundings", "ledger", "reason", "entropy_method")
         },
         "advice": advice(findings),
     }
@@ -99,7 +100,7 @@ def _measurements(findings: Findings, statistics: Statistics, record: dict[str, 
     )
     model, remedies = trial.model, []
     if model is not None and model.stride > 1:
-        remedies.append(f"averages {model.stride} soundings into a row")
+        remedies.append(f"makes one row of every {model.stride} soundings")
     if model is not None and model.lags:
         remedies.append(
             f"takes out what the last {f'{model.lags} rows predict' if model.lags > 1 else 'row predicts'}"
@@ -122,6 +123,7 @@ def _key(findings: Findings) -> Iterator[str]:
         f"{summary['key_bits']:,} bits, {summary['bits_per_sounding']:.2f} per sounding, found by running the"
         f" protocol and discarding the keys. Calibration took {summary['calibration_soundings']:,} soundings."
     )
+    yield METHODS[summary["entropy_method"]]
     if findings.examined < findings.pairs:
         whole = float(f"{summary['key_bits'] * findings.pairs / findings.examined:.2g}")
         yield f"If the rest is like this part, the whole holds about {whole:,.0f} bits."

@@ -45,6 +45,7 @@ class Link:
         self.blocks: list[Audited] = []
         self.block_count = self.keyed_blocks = self.overlong_blocks = self.unaudited_key_bits = 0
         self.reasons: Counter[str] = Counter()  # why blocks gave no key
+        self.estimated_key_bits = 0
         self.ending = ""
         self.greetings: dict[m.Role, m.Greeting] = {}
         self.origins: set[m.Origin] = set()
@@ -53,6 +54,10 @@ class Link:
         self._auditor, self._run = Auditor(), b""
         self._running = False
         self._faults = 0  # frames missed or contested, as of the last block's end
+
+    @property
+    def entropy_method(self) -> m.EntropyMethod:
+        return "worst-case" if self.keyed_blocks and not self.estimated_key_bits else "estimate"
 
     def hear(self, heard: Heard, size_bytes: int) -> None:
         message = heard.message
@@ -111,6 +116,8 @@ class Link:
             block = replace(block, ledger=None)  # better no ledger than one with a line too few or too many
         self.block_count += 1
         self.keyed_blocks += block.key_bits > 0
+        if not block.worst_case:
+            self.estimated_key_bits += block.key_bits
         if len(self.blocks) < MOST_BLOCKS:
             self.blocks.append(block)
         if block.ledger is None:

@@ -21,6 +21,7 @@ class Attack(BaseModel):
 
 class FirstAttack(Attack):
     assumed_correlation: Share
+    charged_bits: Count = 0  # for her recording, beyond the assumed correlation
     after_charging: Attack | None = None
 
 

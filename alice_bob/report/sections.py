@@ -4,13 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from alice_bob.common.summary import METHODS, with_eves_recording
 from alice_bob.inspection.statistics import correlation
 from alice_bob.recordings import Recording
 from alice_bob.report import charts
 from alice_bob.report.channels import Channels
 from alice_bob.report.digest import Link
 from alice_bob.report.markup import Content, Html, aside, table, tag
-from alice_bob.report.outcome import Attack, Outcome
+from alice_bob.report.outcome import Attack, FirstAttack, Outcome
 from alice_bob.report.sequence import diagram
 from proto.arrays import Floats, Soundings
 from proto.features.normalization import MEANINGS, unit_power
@@ -24,21 +25,12 @@ def link_sections(link: Link, outcome: Outcome | None, eve: Recording | None) ->
     yield _headline(link)
     yield from (tag("p", text, class_="notice") for text in _notices(link, outcome))
     if link.runs:
-        yield _section("Where the bits went", _ledger(link))
+        yield _section("Where the bits went", _ledger(link, outcome))
         yield _section("The channel, as each party measured it", _channels(link, eve))
     if link.rates.total.soundings:
         yield _section("Rate against capacity", _rates(link))
     if outcome is not None and outcome.eve is not None:
-        attacks = [_attack(outcome.eve, outcome.eve.assumed_correlation)]
-        if outcome.eve.after_charging is not None:
-            attacks += [
-                aside(
-                    "She was closer than assumed, so the run on this page was made with her measured"
-                    " correlation."
-                ),
-                _attack(outcome.eve.after_charging, outcome.eve_correlation),
-            ]
-        yield _section("Eve's attack", attacks)
+        yield _section("Eve's attack", _attacks(outcome.eve))
     yield _section("Message sequence", _sequence(link))
     if link.blocks:
         yield _section("Blocks", _blocks(link))
@@ -113,14 +105,22 @@ def _notices(link: Link, outcome: Outcome | None) -> Iterator[str]:
         )
 
 
-def _ledger(link: Link) -> Iterator[Html]:
+def _ledger(link: Link, outcome: Outcome | None) -> Iterator[Html]:
     if link.ledger and link.settings is not None:
-        yield charts.waterfall(link.ledger)
+        recording_bits = outcome.eve.charged_bits if outcome and outcome.eve else 0
+        yield charts.waterfall(with_eves_recording(link.ledger, recording_bits))
+        if link.keyed_blocks:
+            yield tag("p", METHODS[link.entropy_method])
         last = " in the last run" if link.runs > 1 else ""
-        text = (
-            "Rebuilt from the public traffic alone. Eve's channel is taken to correlate with Alice's by"
-            f" {link.settings.eve_correlation:g}, and ε is 2"
-        )
+        if recording_bits:
+            text = (
+                "Rebuilt from the public traffic. Eve is charged what her own recording tells her, and ε is 2"
+            )
+        else:
+            text = (
+                "Rebuilt from the public traffic alone. Eve's channel is taken to correlate with Alice's by"
+                f" {link.settings.eve_correlation:g}, and ε is 2"
+            )
         yield aside(text, tag("sup", f"−{link.settings.security_bits}"), f" a block{last}.")
     elif not link.unaudited_key_bits:
         yield aside("No block was heard from its offer to its end, so there is no ledger.")
@@ -207,7 +207,20 @@ def _rates(link: Link) -> Iterator[Html]:
     )
 
 
-def _attack(attack: Attack, assumed: float) -> Html:
+def _attacks(eve: FirstAttack) -> Iterator[Html]:
+    if eve.after_charging is None:
+        yield _attack(eve)
+        return
+    yield tag("p", "On the run of this page, which charged what her recording tells:")
+    yield _attack(eve.after_charging)
+    yield tag(
+        "p",
+        f"On a second run, which only assumed a correlation of {eve.assumed_correlation:g}, as daemons would:",
+    )
+    yield _attack(eve)
+
+
+def _attack(attack: Attack) -> Html:
     if not attack.blocks_attacked:
         return aside(f"There was no attack, because {attack.obstacle}.")
 
@@ -218,7 +231,7 @@ def _attack(attack: Attack, assumed: float) -> Html:
         (f"{attack.blocks_recovered:,} of {attack.blocks_attacked:,}", "blocks recovered"),
         (shown(attack.symbol_error_rate, ".1%"), "of her symbols wrong"),
         (shown(attack.key_error_rate, ".1%"), "of her key bits wrong; 50% is a guess"),
-        (shown(attack.measured_correlation, ".2f"), f"correlation measured; {assumed:g} charged"),
+        (shown(attack.measured_correlation, ".2f"), "correlation measured"),
     )
 
 

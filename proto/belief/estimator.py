@@ -16,8 +16,9 @@ import numpy as np
 
 from proto.arrays import Floats, Mask, Soundings
 from proto.belief.censored import fit_tail, truncated_moments
-from proto.belief.phase_errors import difference_sigma, likeliest_move, third_order_sigma
+from proto.belief.phase_errors import difference_sigma, likeliest_move, third_order_term
 from proto.belief.regressors import PER_MODE_REGRESSORS, Regressors, regressors_of
+from proto.features.marks import without_pauses
 from proto.features.model import Features, Model, features_of
 from proto.features.normalization import TINY, Stretch, equalized, equalizer
 from proto.features.scales import fit_log_variance, variances
@@ -49,9 +50,8 @@ _FEW_ROWS_MARGIN = 4  # over the rows, widens the variance: too confident a beli
 _MIN_NOISE_VALUES = 150  # for anything but a constant Gaussian
 _VARIANCE_PRIOR_ROWS = 40  # the weight of a prior that the variance's regressors predict nothing
 _MIN_GAIN_NATS, _MIN_GAIN_NATS_PER_VALUE = 15.0, 0.01  # a varying variance must save their sum
-_MIN_KURTOSIS_EXCESS = (
-    0.2  # of the fourth moment over a Gaussian's, and three standard errors more, for a heavy tail
-)
+# A tail is heavy if the fourth moment passes a Gaussian's by this share, and by six standard errors of 1.6/√count more.
+_MIN_KURTOSIS_EXCESS = 0.2
 _TAIL_SAMPLES = 4000  # values that the tail is fitted to
 _TAIL_VARIANCE = 4  # a tail of probability p costs about as much as 1 + 4p times the variance
 
@@ -83,7 +83,7 @@ class Estimator:
         extract: Callable[[Model, Soundings], Features] = features_of,
     ) -> None:
         """`stretches` are the calibration, as (Alice's soundings, one's own). `extract` makes soundings into rows."""
-        self.model = model
+        self.model, stretches = model, without_pauses(stretches, model.normalization.tones)
         alice, own = (np.concatenate(side) for side in zip(*stretches, strict=True))
         self.gains = equalizer(model.normalization, alice, own)
         self._difference_sigma = 0.0
@@ -92,7 +92,8 @@ class Estimator:
         self._batches: list[TrainingBatch] = []
         self._skipped_blocks = 0
         self._prior_rows = 0 if model.samples else _PUBLISHED_ROWS
-        # To begin with, x = ρ·own + noise of variance 1 − ρ². The columns are `Regressors.shared`, then `per_mode`.
+        # To begin with, x = trend + ρ·(own − trend) + noise of variance 1 − ρ². Without memory the trend is 0.
+        # The columns are `Regressors.shared`, then `per_mode`.
         self._coefficients = np.zeros((model.modes, 1 + model.modes + PER_MODE_REGRESSORS))
         self._coefficients[:, 1 : model.modes + 1] = np.diag(model.correlation)
         self.variance: Floats = 1 - model.correlation**2
@@ -108,7 +109,8 @@ class Estimator:
         """Refit with a reconciled block, in whose `rows` Alice's values lay from `low` to `high` (±∞ if not keyed)."""
         regressors = self._regressors(own, rows)
         belief = self._belief(regressors)
-        mean, sigma, known = belief.mean, belief.sigma, np.isfinite(high - low)
+        mean, sigma = belief.mean, belief.sigma
+        known = np.isfinite(high - low)  # keyed, and not in one of the two outer cells, which have no middle
         cell_middles = (np.where(known, low, mean) + np.where(known, high, mean)) / 2
         residuals = cell_middles - mean
         if belief.drift is None and self._skips_refit((residuals / sigma)[known]):
@@ -141,7 +143,7 @@ class Estimator:
         mean, sigma = self._mean(regressors), np.sqrt(self._noise_variance(regressors))
         if not self.model.normalization.removes_phase:
             return Belief(mean, sigma, tail=self._tail)
-        sigma = np.hypot(sigma, third_order_sigma(regressors.drift, regressors.bend))
+        sigma = np.hypot(sigma, third_order_term(regressors.drift, regressors.bend))
         return Belief(mean, sigma, regressors.drift, self._tail, regressors.bend)
 
     def _mean(self, regressors: Regressors) -> Floats:
@@ -285,12 +287,11 @@ class Estimator:
         gain_nats_per_value = -np.mean(np.log(factors * scale / squares.mean())) / 2
         kurtosis_excess = np.mean((squares / factors / scale) ** 2) / 3 - 1
         is_constant = gain_nats_per_value < _MIN_GAIN_NATS / count + _MIN_GAIN_NATS_PER_VALUE
-        is_gaussian = kurtosis_excess < _MIN_KURTOSIS_EXCESS + 10 / np.sqrt(
-            count
-        )  # its standard error is 3.3/√count
+        is_gaussian = kurtosis_excess < _MIN_KURTOSIS_EXCESS + 10 / np.sqrt(count)
         if is_constant and is_gaussian:
             return
         # The tail is fitted to the cells themselves, which for whole decibels are as wide as the noise.
+        # As an approximation, the fit also scales the small part of the variance that the phase error leaves.
         sigma = np.sqrt(factors * base_variance)
         step = (count // _TAIL_SAMPLES) | 1  # odd, so that it does not keep to the same modes
         low, high = (((residuals + edge) / sigma).ravel()[::step] for edge in (training.low, training.high))

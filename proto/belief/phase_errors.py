@@ -15,9 +15,8 @@ from proto.arrays import Floats, Mask, Soundings
 from proto.features.model import Features, Model
 from proto.features.normalization import TINY, Normalization, as_real, rotations_between
 
-_ROTATION_MARGIN = (
-    1.25  # the phase error has a longer tail than a Gaussian; this saves a round trip for 0.4 bit
-)
+# The phase error has a longer tail than a Gaussian. Widening it saves a round trip, for a slightly longer syndrome.
+_ROTATION_MARGIN = 1.25
 _MAX_ROTATION = 1.0  # radians; beyond it the expansion fails
 _MAX_MOVE = 100  # standard deviations of a value; keeps a wild sounding from overflowing later sums
 _MAX_DELTA = 4  # standard deviations
@@ -76,8 +75,8 @@ def phase_error_terms(
     return drifts[:, 0], bend, residual_variance
 
 
-def third_order_sigma(drift: Floats, bend: Floats) -> Floats:
-    """The size of the expansion's next term at δ = 1, taken as the bend times its row's ratio of bend to drift."""
+def third_order_term(drift: Floats, bend: Floats) -> Floats:
+    """The expansion's next term, with its sign, at δ = 1, taken as the bend times its row's ratio of bend to drift."""
     bend_norm, drift_norm = (np.linalg.norm(each, axis=1, keepdims=True) for each in (bend, drift))
     return np.asarray(bend * bend_norm / (drift_norm + TINY))
 

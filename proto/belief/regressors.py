@@ -70,7 +70,9 @@ def regressors_of(model: Model, own: Features, rows: Mask, difference_sigma: flo
     # The squared change that rounding and noise give by themselves.
     floor = float(model.lattice.max() ** 2 + np.mean(1 - model.correlation**2))
     relative_noise = _relative_noise(model, own)
-    noise_factor = (model.stride / own.lengths).clip(min=_MIN_AVERAGING_FACTOR)[:, None] * relative_noise
+    noise_factor = (min(model.stride, model.max_averaged) / own.lengths).clip(min=_MIN_AVERAGING_FACTOR)[
+        :, None
+    ] * relative_noise
 
     # The mean. A calibration sees only a little of a slow trend's range, and a slope fitted to that would mislead
     # beyond it. So where a mode has memory, its trend is taken to be the same on both sides.

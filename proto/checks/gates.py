@@ -11,6 +11,7 @@ from proto.checks import catalogue
 from proto.checks.catalogue import Check
 from proto.checks.history import History
 from proto.checks.lookahead import Lookahead
+from proto.checks.pauses import paused
 from proto.features.model import Model
 from proto.reasons import Refused
 from proto.settings import Settings
@@ -77,10 +78,15 @@ class Screening:
         self._refuted: dict[Check, Mask] = {}
         self._any_offered = False
 
-    def refute(self, part: int) -> dict[Check, Mask]:
-        """The block's soundings that each check marks, now or by an earlier finding that still stands."""
+    def refute(self, part: int, has_series: bool = False) -> dict[Check, Mask]:
+        """The block's soundings that each check marks, now or by an earlier finding that still stands.
+
+        `has_series` says that the source names each sounding's channel or antenna, so that their levels are charged.
+        """
         self._refuted = {}
         for check, marks in catalogue.refute(self._windows[part]).items():
+            if has_series and check is catalogue.FIXED_LEVELS:
+                continue
             in_block, ahead = marks[self._block_indices], marks[self._block_indices[-1] + 1 :]
             if check in catalogue.OF_THE_SOURCE and self._history.stands((part, check), in_block, ahead):
                 in_block[:] = True
@@ -88,6 +94,10 @@ class Screening:
                 in_block |= self._repeated
             self._refuted[check] = in_block
         return self._refuted
+
+    def paused(self, part: int) -> Mask:
+        """The block's soundings that lie in a pause. The checks have not judged them, so they must give no key."""
+        return self._windows[part].cached(paused)[self._block_indices]
 
     def refused(self, part: int) -> None:
         """No offer is made. That is public, and depends on the soundings ahead, so they are charged for it."""

@@ -18,6 +18,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import betaincinv
 
 from proto.arrays import Ints, Mask, Soundings
+from proto.checks.pauses import paused
 from proto.checks.window import Window
 from proto.features.components import FAINT, centred, directions_of, modes_of, principal_components, shapes_of
 from proto.features.normalization import as_real
@@ -69,6 +70,13 @@ def replay(window: Window) -> Mask:
 
 
 def find_returns(window: Window) -> Returns:
+    moving = np.flatnonzero(~window.cached(paused))
+    if len(moving) == len(window.rows):
+        return Returns(*_flags(window))
+    return Returns(*window.spread(_flags(window.select(moving)), moving))
+
+
+def _flags(window: Window) -> Mask:
     flags = np.zeros((3, len(window.rows)), dtype=bool)
     first = max(0, min(window.start, len(window.rows) - _SECTION // 2))
     rows, tolerance = _comparable(window)
@@ -77,7 +85,7 @@ def find_returns(window: Window) -> Returns:
     for start, end in itertools.pairwise(edges if len(rows) >= _MIN_STEPS else ()):
         for points in _whitened_views(rows, slice(start, end), window.model.normalization.is_coherent):
             flags[:, start:end] |= _search(points, start, end, tolerance)
-    return Returns(*flags)
+    return flags
 
 
 def _comparable(window: Window) -> tuple[Soundings, _Tolerance]:

@@ -34,6 +34,7 @@ _MAX_LEAKAGE = 0.6  # of a group's mean power, that lost packets may leak into i
 _EDGES = 2  # groups of bins left out: a smooth spectrum may have two edges, or a moving line of sight
 _EQUAL_GROUPS = 6  # the strongest groups weigh alike, so that none decides alone
 _SIGNIFICANT, _CERTAIN = 6.0, 20.0  # standard errors
+_MIN_SUBSAMPLED = 96  # soundings
 _SHORT_RUN = 256  # soundings
 _SUSPECT = 2.5  # standard errors
 _MAX_PREDICTION_ERROR = 0.1  # relative to the error of repeating the last sounding
@@ -43,7 +44,19 @@ _POOLED_SLOTS = 3072  # slots; runs of windows reach back so far
 
 
 def steady_paths(window: Window) -> Mask:
-    """Which soundings lie in a window whose Doppler spectrum has lines."""
+    """Which soundings lie in a window whose Doppler spectrum has lines.
+
+    Where each tap has a narrow Doppler band of its own, that band would pass for a line. The model then keys only some
+    of the soundings, far enough apart to be about independent, and those are tested. Real lines stay lines in them.
+    """
+    model, slots = window.model, window.slots
+    step = min(model.stride // model.max_averaged, len(slots) // _MIN_SUBSAMPLED)
+    if step <= 1 or len(kept := np.flatnonzero(slots % step == 0)) < _MIN_SUBSAMPLED // 2:
+        return _has_lines(window)
+    return window.spread(_has_lines(window.select(kept, slots[kept] // step)), kept)
+
+
+def _has_lines(window: Window) -> Mask:
     slots = window.slots
     found, excluded = np.zeros((2, slots[-1] + 1), dtype=bool)
     if window.excluded is not None:

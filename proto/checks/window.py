@@ -40,6 +40,21 @@ class Window:
         found: T = self._found[search]
         return found
 
+    def select(self, indices: Ints, stamps: Ints | None = None) -> "Window":
+        """The window of only these soundings, with their own `stamps` unless others are given."""
+        return Window(
+            self.model,
+            self.soundings[indices],
+            self.stamps[indices] if stamps is None else stamps,
+            min(int(indices.searchsorted(self.start)), len(indices) - 1),
+            excluded=None if self.excluded is None else self.excluded[indices],
+        )
+
+    def spread(self, flags: Mask, indices: Ints) -> Mask:
+        """The `flags` (..., selected) of a selection, for all soundings. Each takes those of the last one selected."""
+        last = indices.searchsorted(np.arange(len(self.soundings)), side="right") - 1
+        return flags[..., last.clip(0)]
+
     @property
     def rows(self) -> Soundings:
         """The soundings in single precision and of about unit size; real ones as power, where they are amplitudes."""

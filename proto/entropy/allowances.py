@@ -10,7 +10,7 @@ import numpy as np
 
 from proto.arrays import Floats, Ints, Soundings
 from proto.entropy.least_squares import SIGNIFICANCE
-from proto.features.model import Model, averaged, outside_power
+from proto.features.model import Model, outside_power
 from proto.features.normalization import TINY, as_complex, fixed_by, unit_power
 
 _MIN_TAP_POWER = 0.1  # of a typical tap's; weaker ones hold only noise, and the sidelobes of other paths
@@ -96,11 +96,12 @@ def noise_variance(model: Model, soundings: Soundings, lengths: Ints) -> Floats:
     secret pilots, whatever Eve transmits arrives as white noise, so it can be measured in the directions outside the
     modes.
     """
-    calibrated = np.outer(model.stride / lengths, 1 - model.correlation)
+    counts = model.averaged_counts(lengths)
+    calibrated = np.outer(min(model.stride, model.max_averaged) / counts, 1 - model.correlation)
     outside = outside_power(model, model.normalization.vectors(soundings))
     if outside is None:
         return np.asarray(calibrated)
-    measured = np.outer(averaged(outside, lengths) / lengths, np.sum(model.basis**2, axis=0))
+    measured = np.outer(model.average(outside, lengths) / counts, np.sum(model.basis**2, axis=0))
     return np.asarray(np.maximum(calibrated, measured))
 
 

@@ -1,8 +1,10 @@
-"""The entropy of a block's symbols given what Eve knows, estimated by the shortest of several predictive codes.
+"""The entropy of a block's symbols given what Eve knows.
 
-    net entropy = L − max(assumed information, information in Eve's recording) − allowances
+    net entropy = min(L, W) − max(assumed information, information in Eve's recording) − allowances
 
-L is the least `Prediction.renyi_bits` of any predictor. docs/auditing.md derives the formula.
+L is an estimate: the least `Prediction.renyi_bits` of any predictor. W is the lower bound of `worst_case`, less what
+the channel's other parts tell; it is left out where the worst case does not apply.
+docs/auditing.md derives the formula.
 """
 
 import math
@@ -16,12 +18,14 @@ from proto.entropy.code_length import LN2, cell_probability
 from proto.entropy.eve_soundings import copied_share, power_information_bits, with_eve_soundings
 from proto.entropy.evidence import Evidence
 from proto.entropy.knowledge import EveKnowledge, Prediction
-from proto.entropy.linear_predictors import vector_autoregression
+from proto.entropy.linear_predictors import independent_rows, vector_autoregression
 from proto.entropy.power import past_power_nats
+from proto.entropy.series import in_series_order
+from proto.entropy.worst_case import WorstCase
 from proto.reasons import ENTANGLED, REMEMBERS, Reason, Refused
 
-# Bits a value, which is half of its variance. Where a dependence is so strong, a better predictor would find more of
-# it, so the block is refused rather than charged.
+# To save half a bit for each value is to halve the variance of the prediction error. Where a dependence is so strong, a
+# better predictor would find more of it, so the block is refused rather than charged.
 _MISFIT_BITS = 0.5
 
 
@@ -37,12 +41,15 @@ class Charge:
     strong_mode_bits: float = 0.0  # the recording's information per value, in the modes that she knows best
 
 
-def charge(evidence: Evidence, alpha: float, assumed_bits: float) -> Charge:
+def charge(
+    evidence: Evidence, alpha: float, assumed_bits: float, worst_case: WorstCase | None = None
+) -> Charge:
     """Raises `Refused` if the block must not be keyed at all.
 
     Args:
         alpha: The Rényi order of the leftover hash lemma, above 1 and at most 2.
         assumed_bits: Eve's information about the block if her soundings correlate by `--eve-correlation`.
+        worst_case: Without it, the result is only an estimate.
     """
     knowledge, model = evidence.knowledge, evidence.layout.model
     independent_bits = _independent_bits(knowledge)
@@ -67,18 +74,24 @@ def charge(evidence: Evidence, alpha: float, assumed_bits: float) -> Charge:
     )
     eve_bits = max(assumed_bits, recording_bits)
 
-    # 3. The allowances, for what no predictor can see.
+    # 3. The lower bound covers this part's own past. What the predictors save with other parts is subtracted from it.
     keyed = knowledge.keyed
+    past_saves_bits, entropy_bits = independent_bits - bits_given_past, code_bits
+    if worst_case is not None:
+        lower_bound = independent_rows(in_series_order(knowledge)).renyi_bits(alpha)
+        lower_bound -= worst_case.charge_bits(knowledge.values[keyed])
+        entropy_bits = min(code_bits, lower_bound - (bits_given_past - best.bits))
+        past_saves_bits = max(past_saves_bits, independent_bits - lower_bound)
+
+    # 4. The allowances, for what no predictor can see.
     allowance_bits = allowances.constraint_bits(model, evidence.layout.basis, knowledge.values[keyed])
-    allowance_bits += allowances.later_soundings_bits(
-        independent_bits - bits_given_past, best.bits, knowledge.lengths[keyed]
-    )
+    allowance_bits += allowances.later_soundings_bits(past_saves_bits, best.bits, knowledge.lengths[keyed])
     allowance_bits += evidence.empty_tap_share * _mutual_information_bits(evidence)
     if evidence.noise_variance is not None:
         allowance_bits += allowances.noise_bits(evidence.noise_variance, best.variance)
 
     return Charge(
-        net_entropy_bits=code_bits - eve_bits - allowance_bits,
+        net_entropy_bits=entropy_bits - eve_bits - allowance_bits,
         code_bits=code_bits,
         dependence_bits=independent_bits - best.bits,
         known_bits=min(known_bits, best.bits),
@@ -140,8 +153,13 @@ def _recording_information(
 
 
 def _predictions(knowledge: EveKnowledge) -> dict[predictors.Predictor, Prediction]:
-    """The code of each predictor that applies."""
-    return {predictor: code for predictor in predictors.PREDICTORS if (code := predictor(knowledge))}
+    """The code of each predictor that applies. Of several series, it is the shorter in time order or series order."""
+    orders = [knowledge] if knowledge.series is None else [knowledge, in_series_order(knowledge)]
+    codes = {
+        predictor: [code for order in orders if (code := predictor(order))]
+        for predictor in predictors.PREDICTORS
+    }
+    return {predictor: _shortest(found) for predictor, found in codes.items() if found}
 
 
 def _shortest(codes: list[Prediction]) -> Prediction:

@@ -20,6 +20,8 @@ class EveRecording:
 
     def __init__(self, alice: Queue, eve: Queue) -> None:
         self.known_bits = self.excess_bits = 0.0  # the sums of those of every `Charge`
+        self.charged_bits = 0.0  # the excess of the blocks that were offered, which is in their shortfall
+        self._last_excess_bits = 0.0
         self._values_by_part: Counter[int] = Counter()
         self._strong_bits_by_part: dict[int, float] = {}  # `Charge.strong_mode_bits`, summed over the values
         self._aligned: EveSoundings | None = None  # one of Eve's soundings for each of Alice's
@@ -50,10 +52,15 @@ class EveRecording:
         """Add to the totals the `charge` of a block with so many keyed `values`."""
         self.known_bits += charge.known_bits
         self.excess_bits += charge.excess_bits
+        self._last_excess_bits = charge.excess_bits
         self._values_by_part[part] += values
         self._strong_bits_by_part[part] = (
             self._strong_bits_by_part.get(part, 0.0) + values * charge.strong_mode_bits
         )
+
+    def offered(self) -> None:
+        """The block last recorded is offered."""
+        self.charged_bits += self._last_excess_bits
 
     @property
     def measured_correlation(self) -> float | None:

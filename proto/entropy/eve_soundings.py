@@ -18,7 +18,6 @@ from proto.entropy.knowledge import EveKnowledge, SideInformation
 from proto.entropy.power import power_information_nats
 from proto.entropy.side_information import RowLayout
 from proto.features.components import centred, directions_of, modes_of, shapes_of, strongest_columns
-from proto.features.model import averaged
 from proto.features.normalization import TINY, as_real, from_decibels, real_normalization
 from proto.features.subchannel import pair_of
 
@@ -153,7 +152,15 @@ def _closely_matched_share(correlation: Floats, middles: Ints, lengths: Ints) ->
     matched = np.mean((close.any(axis=1) | identical) & ~left_to_predictors)
     # Her recording reversed in time shows how many rows match by chance.
     close_by_chance = _track_correlation(correlation[:, ::-1], middles) > _CLOSE_CORRELATION
-    chance = np.mean(close_by_chance.any(axis=1))
+    # With few paths nearly every row has a close match by chance, but few have an identical one at the same time.
+    identical_by_chance = correlation[:, ::-1][simultaneous] >= _IDENTICAL_CORRELATION
+    return max(
+        _share_beyond_chance(matched, np.mean(close_by_chance.any(axis=1))),
+        _share_beyond_chance(np.mean(identical), np.mean(identical_by_chance)),
+    )
+
+
+def _share_beyond_chance(matched: float, chance: float) -> float:
     if matched > _MIN_COPIED_SHARE + _CHANCE_MARGIN * chance:
         return float((matched - chance) / (1 - chance))
     return 0.0
@@ -222,7 +229,9 @@ def _principal_regressors(eve: Soundings, layout: RowLayout, average: bool) -> F
     columns = []
     for series, limit in zip(_representations(eve), _MAX_COMPONENTS, strict=False):
         rows = (
-            averaged(series[: len(layout.soundings)], layout.lengths) if average else series[layout.middles]
+            layout.model.average(series[: len(layout.soundings)], layout.lengths)
+            if average
+            else series[layout.middles]
         )
         columns.append(strongest_columns(rows, min(supported, limit)))
     return np.hstack(columns)

@@ -11,7 +11,7 @@ from proto.entropy.eve_soundings import EveSoundings
 from proto.entropy.knowledge import EveKnowledge, SideInformation
 from proto.entropy.rows import MOST_PART_COLUMNS, Rows
 from proto.entropy.side_information import RowLayout
-from proto.features.model import Model, averaged, row_starts
+from proto.features.model import Model, row_starts
 from proto.features.normalization import TINY, as_real, from_decibels
 from proto.features.subchannel import Subchannel, tones_of
 from proto.offer.block import Block
@@ -81,10 +81,11 @@ def gather_evidence(
         cell_high=cell_high,
         origin=-model.mean @ basis,
         times=rows.times,
-        lengths=rows.lengths,
+        lengths=model.averaged_counts(rows.lengths),
         keeps_gain=not model.normalization.removes_gain,
         side_information=tuple(far_past),
         inverse_power=_inverse_power(model, soundings, rows.lengths),
+        series=None if rows.series is None else rows.series[layout.middles],
     )
 
     block_soundings = len(rows.soundings) - rows.first
@@ -116,7 +117,7 @@ def _inverse_power(model: Model, soundings: Soundings, lengths: Ints) -> Floats 
         return None
     amplitudes = from_decibels(soundings) if model.normalization.takes_decibels else np.abs(soundings)
     power = np.mean((amplitudes / (amplitudes.max() + TINY)) ** 2, axis=1, keepdims=True) + TINY
-    return averaged((np.median(power) / power).clip(max=_MAX_INVERSE_POWER), lengths)
+    return model.average((np.median(power) / power).clip(max=_MAX_INVERSE_POWER), lengths)
 
 
 def _same_band(first: Model, second: Model) -> bool:
@@ -149,7 +150,7 @@ def _part_values(model: Model, soundings: Soundings, rows: Rows, earlier: Sequen
             vectors = as_real(other * correction)
         else:  # its tones are not this part's, so one factor serves them all
             vectors = as_real(other * correction[:, :1])
-        columns.append(averaged(vectors @ part.basis, rows.lengths))
+        columns.append(model.average(vectors @ part.basis, rows.lengths))
     values = np.hstack(columns)[:, :MOST_PART_COLUMNS]
     return np.asarray((values - values.mean(axis=0)) / (values.std(axis=0) + TINY))
 

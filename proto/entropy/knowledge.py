@@ -19,10 +19,12 @@ class SideInformation:
     Attributes:
         values: Usually other soundings h, put through the same averaging and projection as Alice's.
         quadrature: If h is complex, the same of j·h. A real regression on both components fits a complex gain.
+        is_own_past: It is made of Alice's own earlier rows, so its later rows may be the very ones to be predicted.
     """
 
     values: Floats
     quadrature: Floats | None = None
+    is_own_past: bool = False
 
     @property
     def components(self) -> list[Floats]:
@@ -51,6 +53,7 @@ class EveKnowledge:
         inverse_power: The median received power over each row's, shape (rows, 1), if the values are the tones' shares
             of the power. The noise's share grows with it and fills the spectral notches alike on both sides, so a
             change of gain would look like shared fading.
+        series: A label for the channel or antenna of each row, if the radios use several in turn.
     """
 
     own: SideInformation
@@ -64,6 +67,7 @@ class EveKnowledge:
     side_information: tuple[SideInformation, ...] = ()
     extra_regressors: Floats | None = None
     inverse_power: Floats | None = None
+    series: Ints | None = None
 
     @property
     def values(self) -> Floats:

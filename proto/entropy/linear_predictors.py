@@ -96,6 +96,11 @@ def block_regression(knowledge: EveKnowledge) -> Prediction | None:
     return residual_code(knowledge, residuals, parameters) if nats > threshold + modes / 2 else None
 
 
+def independent_rows(knowledge: EveKnowledge) -> Prediction:
+    """Each mode from the earlier modes of its own row, and from no other row. `worst_case` starts from this code."""
+    return _two_stage_code(replace(knowledge, extra_regressors=None), [], [])
+
+
 def _two_stage_code(knowledge: EveKnowledge, regressors: list[Floats], shared: list[Floats]) -> Prediction:
     """Fit both stages to all rows, past and block, by weighted least squares, and code the keyed ones.
 
@@ -126,7 +131,9 @@ def _two_stage_code(knowledge: EveKnowledge, regressors: list[Floats], shared: l
         undetected_nats = max(0.0, nats) + threshold - modes / 2
         independent = independent_code(knowledge, variance)
         return replace(independent, bits=independent.bits - keyed_share * undetected_nats / LN2)
-    # Coefficients that are shared with the past make the block's optimism vary up to twice as much as a χ² would.
+    # A fit to all rows shortens the block's code by wᵀu − q‖w‖²/2 nats. Here q is the block's share of the rows, u its
+    # score in k parameters and w the score of all rows. The mean is qk/2 and the variance q(2 − q)k/2, so it varies
+    # as half a χ² with q(2 − q)k degrees of freedom does. The keyed rows' leverage is qk.
     return residual_code(knowledge, residuals[keyed], float(leverage[keyed].sum()) * (2 - keyed_share))
 
 

@@ -37,7 +37,7 @@ def mode_regressors(knowledge: EveKnowledge) -> list[Floats]:
             *pasts, strict=True
         ):  # interleaved, so that a short fit keeps the best of both
             regressors += of_same_rank
-    if side_information:  # Eve has its next rows too
+    if side_information and not side_information[0].is_own_past:  # Eve has its next rows too
         regressors += [shifted(side_information[0].values, lag) for lag in (-1, -2)]
     if own.quadrature is not None:  # a Doppler shift rotates each row's phase against the last
         regressors += [shifted(own.quadrature, lag) for lag in (1, 2)]

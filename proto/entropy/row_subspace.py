@@ -71,7 +71,7 @@ def _spanning_vectors(
         if _lies_along([mean_channel], target):
             vectors.append(mean_channel)
 
-    # Eve is given a row's weights on its past only where something that she knows could set them.
+    # Weights on the past are fitted to each row only if gain, phase or speed can vary by row. Eve is granted those.
     is_complex = knowledge.own.quadrature is not None
     rows_follow_speed = np.ptp(knowledge.lengths) > 0
     if knowledge.keeps_gain or is_complex or rows_follow_speed:

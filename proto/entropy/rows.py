@@ -1,4 +1,4 @@
-"""Cutting a block, and the recent past that the predictors see, into rows. All parts of the channel share them."""
+"""Cutting a block, and the recent past that it is judged with, into rows. All parts of the channel share them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,21 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from proto.arrays import Floats, Ints, Mask, Soundings
+from proto.entropy.correlation import CorrelationMeter
 from proto.entropy.least_squares import ROWS_PER_COLUMN
-from proto.features.model import Model, averaged, row_starts
-from proto.features.movement import MovementMetric, row_lengths
-from proto.offer.notes import MOST_HELD
+from proto.entropy.spacing import choose_spacing
+from proto.features.model import Model, row_starts
+from proto.settings import Settings
 from proto.wire import older
 
-MOST_PART_COLUMNS = (
-    512  # of the earlier parts that a later one is regressed on: all, up to 4 × 4 antennas at 20 MHz
-)
+# Of the earlier parts' modes that a later part is regressed on: all of them, up to 4 × 4 antennas at 20 MHz.
+MOST_PART_COLUMNS = 512
 _FITTED_ROWS, _PAST_ROWS = 900, 200  # that the predictors see at least, in all and before the block
-_NAMED_BITS = 170  # shared in the rows that one length is named for, which costs about 3
-_SHORT_OF_A_ROW = 0.7  # of a row's distance, for a fixed stride
+_MIN_DISTANCE = 0.7  # of the spacing; a row of a fixed stride that has moved less is skipped
 
 
-def rows_to_vet(parts: Sequence[Model]) -> int:
+def rows_to_regress(parts: Sequence[Model]) -> int:
     """The rows in which the last of these parts can be regressed on all before it, and on its own last row."""
     return ROWS_PER_COLUMN * (
         min(MOST_PART_COLUMNS, sum(part.modes for part in parts[:-1])) + 2 * parts[-1].modes
@@ -34,10 +33,10 @@ class Rows:
     stamps: Ints
     soundings: Soundings
     first: int  # the block's first sounding
-    lengths: Ints  # of every row
-    times: Floats  # of every row, in usual intervals
+    lengths: Ints  # soundings in every row
+    times: Floats  # of every row, in median intervals between rows
     moved: Mask  # for each of the block's rows, whether the channel moved far enough in it
-    named: bool  # whether the block's rows follow the movement, and not the model's stride
+    series: Ints | None = None  # a label for each sounding's channel or antenna, if there are several
 
     @property
     def block_lengths(self) -> Ints:
@@ -45,46 +44,52 @@ class Rows:
 
 
 class RowMaker:
-    """`smooth` is what the calibration found. A block is also tested, since the channel may have slowed."""
+    """Spaces the rows by the correlation of the first part, which is the strongest. `meter` measures that."""
 
     def __init__(
-        self, parts: Sequence[Model], ruler: MovementMetric | None, smooth: bool, version: int
+        self, parts: Sequence[Model], meter: CorrelationMeter, settings: Settings, version: int
     ) -> None:
-        self.parts, self._ruler, self._smooth = parts, ruler, smooth
-        self._names = not older.has_fixed_stride(version)
-        self.held = int(np.clip(_NAMED_BITS // max(1, parts[0].shared_bits.sum()), 1, MOST_HELD))
+        self.parts, self._meter, self._settings = parts, meter, settings
+        self._fixed_stride = older.has_fixed_stride(version)
 
     def wanted(self, block: int) -> int:
         """How many of the latest soundings `cut` should be given."""
         stride = self.parts[0].stride
-        return max(block + _PAST_ROWS * stride, max(_FITTED_ROWS, rows_to_vet(self.parts) + 1) * stride)
+        return max(block + _PAST_ROWS * stride, max(_FITTED_ROWS, rows_to_regress(self.parts) + 1) * stride)
 
-    def cut(self, stamps: Ints, times: Ints, soundings: Soundings, block: int) -> Rows:
+    def cut(
+        self,
+        stamps: Ints,
+        times: Ints,
+        soundings: Soundings,
+        block: int,
+        series: Ints | None,
+        independent: bool,
+    ) -> Rows:
+        """The last `block` of the `soundings` are the block.
+
+        If they are expected to be `independent` and the model's stride is 1, no spacing is searched for.
+        """
         model, first = self.parts[0], len(soundings) - block
         clock = (times - times[0]).astype(float)
         if not (np.diff(clock) > 0).all():
             clock = np.arange(len(clock), dtype=float)
-        steps = self._steps(model.view(soundings), clock, first)
-        named = steps is not None and self._names
-        if steps is not None and named:
-            past = row_lengths(steps[: first - 1], self.held) if first else model.strides(0)
-            own = row_lengths(steps[first:], self.held)
-        else:
+        spacing, averaged = None, model.max_averaged > model.stride
+        if not independent or model.stride > 1:
+            spacing = choose_spacing(self._meter, model.view(soundings), clock, self._settings, averaged)
+        if spacing is None or self._fixed_stride:
             own = model.strides(block)
             past = model.strides(len(soundings) - int(own.sum()))
-        lengths, moved = np.concatenate([past, own]), np.ones(len(own), dtype=bool)
-        if steps is not None and not named and len(own):
-            distances = np.add.reduceat(np.append(steps, steps[-1]), row_starts(own, len(soundings)))
-            moved = distances > _SHORT_OF_A_ROW
-        middles = averaged(clock, lengths) if len(lengths) else clock[:0]
+        else:
+            own = spacing.lengths(first, len(soundings))
+            past = spacing.lengths(0, first) if first else model.strides(0)
+        moved = np.ones(len(own), dtype=bool)
+        if spacing is not None and self._fixed_stride and len(own):
+            moved = (
+                spacing.travelled(row_starts(own, len(soundings)), len(soundings))
+                > _MIN_DISTANCE * spacing.distance
+            )
+        lengths = np.concatenate([past, own])
+        middles = model.average(clock, lengths) if len(lengths) else clock[:0]
         usual = np.median(np.diff(middles)) if len(middles) > 1 else 1.0
-        return Rows(stamps, soundings, first, lengths, middles / usual, moved, named)
-
-    def _steps(self, soundings: Soundings, clock: Floats, first: int) -> Floats | None:
-        """None unless the channel is smooth, and sounded faster than it changes."""
-        if self._ruler is None or len(soundings) < 2:
-            return None
-        points = self._ruler.points(soundings)
-        # A short block is judged together with the soundings just before it.
-        recent = points[min(first, max(0, len(points) - _PAST_ROWS * self.parts[0].stride)) :]
-        return self._ruler.steps(points, clock) if self._smooth or self._ruler.is_smooth(recent) else None
+        return Rows(stamps, soundings, first, lengths, middles / usual, moved, series)

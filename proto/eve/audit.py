@@ -27,6 +27,7 @@ class Audited:
     ledger: Ledger | None
     key_bits: int
     reason: str
+    worst_case: bool = False  # as the terms of its key said
 
 
 class Auditor:
@@ -43,6 +44,7 @@ class Auditor:
         self._shares = Shares()
         self._ledger: Ledger | None = None
         self._gathered = self._key_bits = 0
+        self._worst_case = False
 
     @property
     def parts(self) -> list[Model]:
@@ -102,7 +104,7 @@ class Auditor:
                         message, model, self._rows[message.part], self.settings, version
                     )[1]
             case m.Amplify():
-                self._key_bits = message.terms.key_bits
+                self._key_bits, self._worst_case = message.terms.key_bits, message.terms.worst_case
             case m.Commit():
                 return self._close(self._key_bits, "")
             case m.Drop() | m.Abort():
@@ -125,6 +127,10 @@ class Auditor:
 
     def _close(self, key_bits: int, reason: str) -> Audited | None:
         soundings = self._shares.close()
-        block = Audited(soundings, self._ledger, key_bits, reason) if soundings or key_bits else None
+        block = (
+            Audited(soundings, self._ledger, key_bits, reason, self._worst_case)
+            if soundings or key_bits
+            else None
+        )
         self._ledger, self._gathered, self._key_bits = None, 0, 0
         return block

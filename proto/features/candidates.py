@@ -113,7 +113,7 @@ def _complex_candidates(stretches: Sequence[Stretch], tones: Ints, power: Candid
         chosen = _candidate(normalization, stretches, True)
     else:
         chosen = _candidate(normalization, stretches, False)
-    if normalization.is_coherent and mismatch < 1.5:
+    if normalization.keeps_delays and mismatch < 1.5:
         return [chosen]
     return [chosen, _within_freedom(power, stretches)]
 

@@ -54,7 +54,7 @@ def dominant_response(rows: Soundings) -> Soundings:
     return np.asarray(principal_components(rows, "svd" if is_wide else "covariance")[1][:, 0].conj())
 
 
-def modes_of(rows: Soundings, rows_per_mode: int = 3) -> Soundings:
+def modes_of(rows: Soundings, rows_per_mode: int = 3, max_modes: int | None = None) -> Soundings:
     """The principal directions above the noise, weakest first, scaled to give unit power: shape (tones, modes)."""
     is_complex = np.iscomplexobj(rows)
     sample = rows[:: math.ceil(len(rows) / _FITTED_ROWS)].astype(complex if is_complex else float)
@@ -65,7 +65,8 @@ def modes_of(rows: Soundings, rows_per_mode: int = 3) -> Soundings:
     count = max(strong, min(above_noise, _MIN_MODES), above_noise * 2 // 3)
     if count == 0:  # where nothing stands out, every direction may hold signal
         count = len(powers)
-    max_modes = _MAX_DIMENSIONS // 2 if is_complex else _MAX_DIMENSIONS
+    if max_modes is None:
+        max_modes = _MAX_DIMENSIONS // 2 if is_complex else _MAX_DIMENSIONS
     count = min(count, max_modes, max(1, len(rows) // rows_per_mode))
     modes = directions[:, :count] / np.sqrt(powers[:count].clip(floor))
     return np.ascontiguousarray(modes[:, ::-1], dtype=rows.dtype)

@@ -21,6 +21,7 @@ from proto.features.normalization import (
     unit_power,
 )
 from proto.features.subchannel import Subchannel
+from proto.settings import MAX_BLOCK
 
 MAX_STRIDE = 64
 _NOISE_DRAWS = 6
@@ -31,8 +32,9 @@ FARTHEST = 1e6  # standard deviations; keeps a wild sounding, or a wild model, f
 class Model:
     """How soundings become values of about unit variance. Nothing is assumed of their entropy.
 
-    A sounding's vector, less `mean`, is projected on `basis` (size, modes). Consecutive soundings are averaged
-    into one row: `stride` of them at the speed of the calibration.
+    A sounding's vector, less `mean`, is projected on `basis` (size, modes). Consecutive soundings make one
+    row: `stride` of them at the speed of the calibration. The row is the mean of its middle `max_averaged` soundings,
+    or of all if it has no more.
     """
 
     normalization: Normalization
@@ -48,6 +50,7 @@ class Model:
     # Only an Alice of wire version 1 or 2 sends these (proto/belief/older).
     filters: Floats | None = None
     spectral: bool = False
+    max_averaged: int = MAX_BLOCK
 
     def view(self, soundings: Soundings) -> Soundings:
         """This model's part of whole soundings. Every other function here takes soundings in that view."""
@@ -73,7 +76,25 @@ class Model:
 
     def vectors(self, soundings: Soundings, lengths: Ints) -> Floats:
         """The rows' normalized vectors, shape (rows, size)."""
-        return row_vectors(self.normalization, soundings, lengths, aligns=self.filters is None)
+        soundings, counts = self.averaged_soundings(soundings, lengths)
+        return row_vectors(self.normalization, soundings, counts, aligns=self.filters is None)
+
+    def averaged_counts(self, lengths: Ints) -> Ints:
+        """How many soundings are averaged in rows of these lengths."""
+        return np.minimum(lengths, self.max_averaged)
+
+    def averaged_soundings(self, soundings: Array, lengths: Ints) -> tuple[Array, Ints]:
+        """The soundings that enter the rows, and how many each row has."""
+        counts = self.averaged_counts(lengths)
+        if np.array_equal(counts, lengths):
+            return soundings, lengths
+        firsts = row_starts(lengths, len(soundings)) + lengths // 2 - counts // 2
+        offsets = np.repeat(firsts - row_starts(counts, int(counts.sum())), counts)
+        return soundings[np.arange(len(offsets)) + offsets], counts
+
+    def average(self, values: Array, lengths: Ints) -> Array:
+        """Anything that each sounding has, along the first axis, averaged into rows as the soundings are."""
+        return averaged(*self.averaged_soundings(values, lengths))
 
     def project(self, vectors: Floats) -> Floats:
         """Vectors (rows, size) as values (rows, modes)."""
@@ -90,7 +111,7 @@ class Features:
 
     Attributes:
         values: Shape (rows, modes).
-        lengths: Soundings in each row.
+        lengths: Soundings averaged in each row.
         soundings: The normalized rows (rows, tones), if the phase is removed.
         phase_rotations: The phase errors that noise then causes (rows, errors, tones), as in `rotation_errors`.
         noise: Proportional to the noise power of each row's soundings, shape (rows,).
@@ -108,6 +129,13 @@ class Features:
 def row_starts(lengths: Ints, soundings: int) -> Ints:
     """The index of each row's first sounding. The last row ends with the last sounding, so the first may start late."""
     return np.asarray(soundings - np.cumsum(lengths[::-1])[::-1])
+
+
+def fitted(lengths: Ints, soundings: int) -> Ints:
+    """As many of the rows as so many soundings fill, and at least one. The last also takes the soundings left over."""
+    lengths = lengths[: max(1, int(np.cumsum(lengths).searchsorted(soundings, side="right")))].copy()
+    lengths[-1] += soundings - lengths.sum()
+    return lengths
 
 
 def averaged(values: Array, lengths: Ints) -> Array:
@@ -128,19 +156,24 @@ def row_vectors(
     """
     if not (aligns and normalization.removes_phase and len(lengths) and lengths.max() > 1):
         return averaged(normalization.vectors(soundings), lengths)
+    return normalization.vectors(aligned_means(normalization, soundings, lengths))
+
+
+def aligned_means(normalization: Normalization, soundings: Soundings, lengths: Ints) -> Soundings:
+    """The mean of each row's complex soundings, once each is rotated to match the one before it."""
     rows = normalization.except_phase(soundings[len(soundings) - lengths.sum() :])
     rotations = np.cumsum(
         rotations_between(normalization, np.concatenate([rows[:1], rows[:-1]]), rows), axis=0
     )
     # Each row keeps the phase of its middle sounding.
     rotations -= np.repeat(rotations[row_starts(lengths, len(rows)) + lengths // 2], lengths, axis=0)
-    rows = rows * np.exp(1j * rotations)
-    return normalization.vectors(averaged(rows, lengths))
+    return averaged(rows * np.exp(1j * rotations), lengths)
 
 
 def features_of(model: Model, soundings: Soundings, lengths: Ints | None = None) -> Features:
     """Project a block's soundings, in rows of `lengths` or else at the model's stride."""
     lengths = model.strides(len(soundings)) if lengths is None else lengths
+    soundings, lengths = model.averaged_soundings(soundings, lengths)
     vectors = model.vectors(soundings, lengths)
     rows = rotations = alignment_variance = None
     noise = outside_power(model, vectors)

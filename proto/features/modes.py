@@ -101,7 +101,11 @@ def _times_j(vectors: Floats) -> Floats:
 def _is_circular(vectors: Floats) -> bool:
     """Whether the pseudo-covariance is well below the covariance, as it is for circularly symmetric fading."""
     rows = as_complex(vectors)
-    return bool(np.linalg.norm(rows.T @ rows) < 0.7 * np.linalg.norm(rows.T @ rows.conj()))
+    # Each row's product with itself adds the same to both squared norms, and would be most of them in a short sample.
+    own_products = np.sum(np.linalg.norm(rows, axis=1) ** 4)
+    pseudo_covariance = np.linalg.norm(rows.T @ rows) ** 2 - own_products
+    covariance = np.linalg.norm(rows.T @ rows.conj()) ** 2 - own_products
+    return bool(pseudo_covariance < covariance / 2)
 
 
 def _correlation(first: Floats, second: Floats) -> Floats:

@@ -61,6 +61,17 @@ def without_slope(rows: Soundings, tones: Ints) -> Soundings:
     return np.asarray(rows * np.exp(-1j * np.outer(phase_step / gap, tones - tones.mean())))
 
 
+def delay_spread(rows: Soundings, tones: Ints) -> float:
+    """The root mean square delay of complex soundings about each one's mean delay, in radians from tone to tone.
+
+    Tones that are g apart correlate by about exp(−(g·spread)²/2).
+    """
+    gap, first = _adjacent_tones(tones)
+    lower, upper = unit_power(rows[:, first]), unit_power(rows[:, first + 1])
+    correlation = np.abs(np.mean(upper * lower.conj(), axis=1)).mean()
+    return float(np.sqrt(-2 * np.log(np.clip(correlation, TINY, 1))) / gap)
+
+
 def as_real(rows: Soundings) -> Floats:
     """Real parts, then imaginary parts, along the last axis."""
     return np.concatenate([rows.real, rows.imag], axis=-1)
@@ -88,10 +99,20 @@ def noise_edge(powers: Floats, shape: tuple[int, ...]) -> float:
 
 def tap_floor(rows: Soundings, tones: Ints) -> Floats:
     """Each complex sounding's noise floor: the 40th percentile of its taps' power. Paths must fill under half."""
-    # Windowed between the gaps in the tones, or the paths would leak into every tap.
-    runs = np.split(rows, np.flatnonzero(np.diff(tones) > _adjacent_tones(tones)[0]) + 1, axis=1)
-    taps = np.hstack([np.fft.fft(run * np.blackman(run.shape[1] + 2)[1:-1]) for run in runs])
+    taps = np.hstack([np.fft.fft(run * window) for run, window in _tone_runs(rows, tones)])
     return np.asarray(np.quantile(np.abs(taps) ** 2, 0.4, axis=1))
+
+
+def emptiest_tap_power(rows: Soundings, tones: Ints) -> float:
+    """The noise power on one tone of complex soundings, if some delay holds no path. Otherwise it is more."""
+    run, window = max(_tone_runs(rows, tones), key=lambda pair: len(pair[1]))
+    return float(np.mean(np.abs(np.fft.fft(run * window)) ** 2, axis=0).min() / (window @ window))
+
+
+def _tone_runs(rows: Soundings, tones: Ints) -> list[tuple[Soundings, Floats]]:
+    """The soundings between the gaps in their tones. Each run has a window, or its paths would leak into every tap."""
+    runs = np.split(rows, np.flatnonzero(np.diff(tones) > _adjacent_tones(tones)[0]) + 1, axis=1)
+    return [(run, np.blackman(run.shape[1] + 2)[1:-1]) for run in runs]
 
 
 def is_one_path(response: Soundings, tones: Ints) -> bool:

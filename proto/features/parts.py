@@ -43,6 +43,13 @@ def chain_gains(alice: Soundings, own: Soundings, columns: Ints) -> Soundings:
     ).ravel()
 
 
+def with_chain_gains(stretches: Sequence[Stretch], columns: Ints) -> list[Stretch]:
+    """The calibration, with `chain_gains` applied to the other side's soundings."""
+    alice, other = (np.concatenate(side) for side in zip(*stretches, strict=True))
+    gains = chain_gains(alice, other, columns)
+    return [(ours, theirs * gains) for ours, theirs in stretches]
+
+
 def find_streams(stretches: Sequence[Stretch], tones: Ints) -> Soundings:
     """Uncorrelated mixes of the antenna pairs, shape (streams, pairs), the strongest first."""
     alice, bob = (_by_pair(np.concatenate(side), tones) for side in zip(*stretches, strict=True))

@@ -12,16 +12,24 @@ import numpy as np
 from proto import reasons
 from proto.arrays import Ints, Soundings
 from proto.belief.estimator import Estimator
-from proto.features.candidates import SIMPLER_WINS_WITHIN, candidates, real_basis, simplest_normalization
+from proto.entropy.correlation import CorrelationMeter
+from proto.entropy.spacing import choose_spacing
+from proto.features.candidates import (
+    SIMPLER_WINS_WITHIN,
+    Candidate,
+    candidates,
+    real_basis,
+    simplest_normalization,
+)
 from proto.features.coherence import CoherenceTime, measure_coherence_time
+from proto.features.marks import has_shape, without_pauses
 from proto.features.model import MAX_STRIDE, Model
 from proto.features.modes import learn_model
-from proto.features.movement import MovementMetric
 from proto.features.normalization import (
     Normalization,
     Stretch,
 )
-from proto.features.parts import MAX_PARTS, WIDE_TONES, chain_gains, find_bands, find_streams
+from proto.features.parts import MAX_PARTS, WIDE_TONES, find_bands, find_streams, with_chain_gains
 from proto.features.subchannel import Subchannel, tones_of
 from proto.features.taps import tap_basis
 from proto.keying.expected import expected_bits_per_sounding
@@ -29,11 +37,17 @@ from proto.keying.stillness import is_still
 from proto.offer.schemes import scheme_of
 from proto.reasons import Reason
 from proto.settings import MAX_BLOCK, Settings
+from proto.wire import older
+from proto.wire.frames import VERSION
 
 _STRIDES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _LONGER_STRIDE_MARGIN = 1.05  # a longer stride is estimated from fewer rows, so it must win by this factor
 _MAX_MISMATCH = 1.5  # of reciprocal complex values; 0 is identical and 2 is uncorrelated
 _MAX_MODES_PER_SOUNDING = 0.4  # beyond this, a wide band needs a longer calibration
+# A whole row is averaged if it spans no more half-lives of the correlation than this. Nyquist's spacing is 1.7 to 2.3.
+_AVERAGED_HALF_LIVES = 3.5
+_MIN_HALF_LIFE = 0.6  # soundings; independent ones give 0.5
+_SLOWEST = 4  # times the stride: a row is averaged whole down to a quarter of the speed, but not over a pause
 _MIN_ROWS = 20  # a stride is tried only if it leaves this many rows
 
 
@@ -45,9 +59,10 @@ class Finding:
     bits_per_sounding: float
     coherence: CoherenceTime = field(default_factory=CoherenceTime)
     reason: Reason = reasons.KEYED
-    ruler: MovementMetric | None = None  # measures the movement of the first part
-    smooth: bool = False  # band-limited by Doppler, and oversampled
+    spacing: int = 1  # soundings from one row to the next, where the measured correlation sets that
     further: tuple[Model, ...] = ()  # the models of the channel's other parts
+    moving: int = 0  # calibration soundings that lie in no pause
+    faint: bool = False  # the channel hardly varies, as in a pause
     cramped: bool = False  # a wide band with too few soundings to resolve its modes
 
     @property
@@ -55,7 +70,9 @@ class Finding:
         return [] if self.model is None else [self.model, *self.further]
 
 
-def calibrate_parts(stretches: Sequence[Stretch], columns: Ints, settings: Settings) -> Finding:
+def calibrate_parts(
+    stretches: Sequence[Stretch], columns: Ints, settings: Settings, version: int = VERSION
+) -> Finding:
     """Split several antenna pairs into streams and a wide band by delay, and calibrate each part."""
     tones = tones_of(columns)
     alice, bob = (np.concatenate(side) for side in zip(*stretches, strict=True))
@@ -67,9 +84,8 @@ def calibrate_parts(stretches: Sequence[Stretch], columns: Ints, settings: Setti
     else:
         wide = False
     if not wide and len(tones) == len(columns):
-        return calibrate(stretches, columns, settings)
-    gains = chain_gains(alice, bob, columns)
-    stretches = [(ours, theirs * gains) for ours, theirs in stretches]
+        return calibrate(stretches, columns, settings, version)
+    stretches = with_chain_gains(stretches, columns)
     bands, modes_per_sounding = find_bands(stretches, tones) if wide else ([], 0.0)
     part_settings = settings.model_copy(update={"features": "complex"}) if wide else settings
     findings = []
@@ -78,7 +94,7 @@ def calibrate_parts(stretches: Sequence[Stretch], columns: Ints, settings: Setti
         subchannel = Subchannel(stream, band)
         part_stretches = [(subchannel.view(ours), subchannel.view(theirs)) for ours, theirs in stretches]
         finding = calibrate(
-            part_stretches, tones if band is None else np.arange(band.shape[1]), part_settings
+            part_stretches, tones if band is None else np.arange(band.shape[1]), part_settings, version
         )
         findings.append(
             replace(finding, model=finding.model and replace(finding.model, subchannel=subchannel))
@@ -92,41 +108,60 @@ def calibrate_parts(stretches: Sequence[Stretch], columns: Ints, settings: Setti
     )
 
 
-def calibrate(stretches: Sequence[Stretch], tones: Ints, settings: Settings) -> Finding:
+def calibrate(
+    stretches: Sequence[Stretch], tones: Ints, settings: Settings, version: int = VERSION
+) -> Finding:
     """Calibrate one part of the channel."""
     if scheme_of(settings).keys_taps:
         return _calibrate_taps(stretches, tones, settings)
+    stretches = without_pauses(stretches, tones)
     best, reciprocal = Finding(None, 0.0), False
     count = sum(len(alice) for alice, _ in stretches)
     longest = max((alice for alice, _ in stretches), key=len)
     for candidate in candidates(stretches, tones, settings):
         coherence = measure_coherence_time(candidate.normalization, stretches)
-        metric = MovementMetric.learn(candidate.normalization, stretches)
-        points = metric.points(longest)
-        smooth = metric.is_smooth(points)
-        if smooth:  # rows will follow the movement, so the stride is their mean length
-            rows = metric.steps(points, np.arange(len(points), dtype=float)).sum()
-            strides = [int(np.clip(round(len(points) / max(rows, 1)), 1, MAX_STRIDE))]
+        meter = CorrelationMeter.learn(candidate.normalization, stretches)
+        spacing = choose_spacing(meter, longest, np.arange(len(longest), dtype=float), settings)
+        if spacing is not None:
+            stride = min(spacing.stride, MAX_STRIDE)
+            learnt = [_learn_spaced(candidate, stretches, stride, version)]
         else:  # averaging pays where noise would hide the change from one sounding to the next
-            strides = [each for each in _STRIDES if each <= max(1, coherence.slow * count // _MIN_ROWS)]
-        models = [
-            _with_estimator_correlation(model, stretches)
-            for stride in strides
-            if (model := candidate.learn(stretches, stride))
-        ]
+            stride, max_stride = 1, count // _MIN_ROWS if coherence.slow else 1
+            learnt = [candidate.learn(stretches, each) for each in _STRIDES if each <= max(1, max_stride)]
+        models = [_with_estimator_correlation(model, stretches) for model in learnt if model is not None]
         reciprocal = reciprocal or bool(models)
         margin = 1.0 if best.model is None else SIMPLER_WINS_WITHIN
         for model in models:
             if (bits := expected_bits_per_sounding(model, settings)) > best.bits_per_sounding * margin:
-                best, margin = (
-                    Finding(model, bits, coherence, ruler=metric, smooth=smooth),
-                    _LONGER_STRIDE_MARGIN,
-                )
+                best, margin = Finding(model, bits, coherence, spacing=stride), _LONGER_STRIDE_MARGIN
         if best.model is None and coherence.half_life > best.coherence.half_life:
-            best = Finding(None, 0.0, coherence, smooth=smooth)
+            best = Finding(None, 0.0, coherence, spacing=stride)
+    best = replace(best, moving=count)
     if best.model is not None:
-        return best
+        return replace(best, faint=has_shape(longest) and is_still(longest, tones))
     return replace(best, reason=_reason_for_no_model(stretches, tones, reciprocal, settings, best.coherence))
+
+
+def _learn_spaced(
+    candidate: Candidate, stretches: Sequence[Stretch], stride: int, version: int
+) -> Model | None:
+    """The model of rows that are `stride` apart. They average only soundings that would not cancel each other."""
+    if older.averages_whole_rows(version):
+        return candidate.learn(stretches, stride)
+    normalization = candidate.normalization
+    if (
+        normalization.removes_phase and len(normalization.tones) > 1
+    ):  # aligned soundings cancel as their powers part
+        normalization = replace(normalization, name="power")
+    half_life = measure_coherence_time(normalization, stretches).half_life
+    if stride <= _AVERAGED_HALF_LIVES * half_life and half_life > _MIN_HALF_LIFE:
+        model = candidate.learn(stretches, stride)
+        return model and replace(model, max_averaged=_SLOWEST * stride)
+    max_averaged = max(1, int(2 * half_life))
+    model = candidate.learn(stretches, max_averaged)
+    if model is None or stride == max_averaged:
+        return model and replace(model, max_averaged=max_averaged)
+    return replace(model, stride=stride, max_averaged=max_averaged, fresh=np.ones(model.modes))
 
 
 def _with_estimator_correlation(model: Model, stretches: Sequence[Stretch]) -> Model:

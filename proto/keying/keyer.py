@@ -10,9 +10,9 @@ from proto import reasons
 from proto.arrays import Ints, Soundings
 from proto.checks.gates import Gates
 from proto.checks.history import History
+from proto.entropy.correlation import CorrelationMeter
 from proto.entropy.eve_recording import EveRecording
-from proto.entropy.rows import RowMaker
-from proto.features.movement import MovementMetric
+from proto.features.parts import with_chain_gains
 from proto.features.published import Published as Published
 from proto.features.published import published_model
 from proto.keying.calibration import Finding, calibrate, calibrate_parts
@@ -153,20 +153,28 @@ class Keyer:
         """End the calibration. Returns the model to send, if the last fit found one."""
         finding = self._finding or Finding(None, 0.0, reason=self.why_none)
         self._finding = None
-        self._schedule.calibrated(finding.parts)
         if finding.model is None:
+            self._schedule.calibrated([])
             self._explain(finding.reason)
             if self._schedule.searches_failed == 1:
                 self._notify(f"no key for now, because {finding.reason.sentence}")
             return None
         message = write_models(finding.parts, self.pairing, self._version)
         models = read_models(message, self.pairing)
-        # A memoryless calibration may test as smooth by chance, so its result is not imposed on every block.
-        rows = RowMaker(models, finding.ruler, finding.smooth and finding.coherence.slow, self._version)
+        stretches = self.calibration.stretches()
+        if models[0].subchannel is not None:
+            stretches = with_chain_gains(stretches, self.pairing.tones)
+        meters = [
+            CorrelationMeter.learn(
+                model.normalization, [(model.view(a), model.view(b)) for a, b in stretches]
+            )
+            for model in models
+        ]
+        self._schedule.calibrated(models, meters[0].uses_worst_case(self._settings))
         self._planner = Planner(
-            rows, self._settings, self._history, self.pairing, self._version, self._eve_recording
+            models, meters, self._settings, self._history, self.pairing, self._version, self._eve_recording
         )
-        public = [*self._unpaired_probes, *(alice for alice, _ in self.calibration.stretches())]
+        public = [*self._unpaired_probes, *(alice for alice, _ in stretches)]
         self._history.repeats.begin(models[0], public)
         self._unpaired_probes.clear()
         return message, Calibrated.of(models, self.pairing, self._settings)
@@ -186,15 +194,15 @@ class Keyer:
                     self._published, (whole[0], whole[1]), tones, scheme_of(settings).keys_taps
                 )
                 if model is not None:
-                    return Finding(model, 0.0, ruler=MovementMetric.learn(model.normalization, stretches))
+                    return Finding(model, 0.0)
             self._leave_published()
         if sum(len(alice) for alice, _ in stretches) < _MIN_PAIRS:
             return Finding(
                 None, 0.0, reason=self.why_none if self.held < FIRST_CALIBRATION else reasons.UNPAIRED
             )
         if older.keys_one_part(self._version):
-            return calibrate(stretches, tones, settings)
-        return calibrate_parts(stretches, tones, settings)
+            return calibrate(stretches, tones, settings, self._version)
+        return calibrate_parts(stretches, tones, settings, self._version)
 
     def _leave_published(self) -> None:
         self._schedule.published = False
@@ -225,9 +233,7 @@ class Keyer:
         key_bits = sum(outcome.key_bits for outcome in outcomes)
         expected = [outcome.expected_bits for outcome in outcomes if outcome.expected_bits is not None]
         failed = any(outcome.failed for outcome in outcomes)
-        # What Eve's recording takes says nothing of the model, and must not change the blocks that follow.
-        bits_without_eve = key_bits + round(self._planning.eve_excess_bits)
-        self._schedule.record(soundings, bits_without_eve, sum(expected) if expected else None, failed)
+        self._schedule.record(soundings, key_bits, sum(expected) if expected else None, failed)
         reason = reasons.KEYED if key_bits else outcomes[0].reason
         if reason is reasons.SHORT and self._planning.slow:
             reason = reasons.SLOW

@@ -1,6 +1,6 @@
 """From a block of Alice's soundings to her offer, or to the reason to make none."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,19 +9,31 @@ from proto.arrays import Floats, Ints, Mask
 from proto.checks.catalogue import Check
 from proto.checks.gates import Screening
 from proto.checks.history import History
-from proto.entropy.assessment import Assessor
+from proto.entropy.assessment import Assessment, Assessor
 from proto.entropy.charge import Charge
+from proto.entropy.correlation import CorrelationMeter
 from proto.entropy.eve_recording import EveRecording
 from proto.entropy.rows import RowMaker, Rows
 from proto.features.model import Model, row_starts
 from proto.keying.expected import expected_bits, without_noise
-from proto.keying.stillness import is_still
+from proto.keying.stillness import are_still, is_still
 from proto.keying.views import Offered
 from proto.offer.block import FEWEST_ROWS, Block, keyed_rows, scale_of
-from proto.offer.notes import Notes, name_rows
+from proto.offer.notes import Notes
+from proto.offer.row_lengths import write_lengths
 from proto.offer.schemes import scheme_of
 from proto.offer.spread import STEPS_PER_OCTAVE, Spread, measure_spread, moving_segments, segment_rows
-from proto.reasons import EVE_KNOWS_TOO_MUCH, MISFIT, PREDICTABLE, SHORT, STILL, WEAK, Reason, Refused
+from proto.reasons import (
+    EVE_KNOWS_TOO_MUCH,
+    MISFIT,
+    PREDICTABLE,
+    SHORT,
+    STILL,
+    STILL_SERIES,
+    WEAK,
+    Reason,
+    Refused,
+)
 from proto.reconcile.choice import even_quantizer
 from proto.reconcile.entropy import ALPHA_UNITS
 from proto.reconcile.quantizer import Quantizer
@@ -30,12 +42,13 @@ from proto.settings import Settings
 from proto.soundings.pairing import Pairing
 from proto.soundings.queue import Queue
 from proto.wire import older
-from proto.wire.messages import BitString, Offer
+from proto.wire.messages import DIVERSITY_UNITS, BitString, Offer
 
 _REFUSAL_FACTOR = 1.2  # a block is refused if it loses this many times its expected key
 # The published model is rejected beyond 120 bits plus 1.5% of the code length. That is over four standard errors of
 # the predictors at any block length.
 _MISFIT_BITS, _MISFIT_SHARE = 120, 0.015
+_INDEPENDENT = 0.93  # the diversity 1/κ from which the next block needs no search for a spacing
 _REASON_SHARE = 0.3  # a check that refutes this share of a block is given as the reason for no key
 
 
@@ -48,7 +61,6 @@ class Plan:
     ledger: Ledger
     expected_bits: float  # of key, if Bob's soundings are as good as they were in the calibration
     offered: Offered
-    worst_case: bool = False  # the block's entropy is a worst-case bound, not an estimate
 
     @property
     def symbols(self) -> Ints:
@@ -67,23 +79,32 @@ class _Selection:
     segments: Mask
     expected_bits: float
 
+    def nominal_bits(self, model: Model, ledger: Ledger) -> float:
+        """The symbols' entropy if the values were independent Gaussians. The ledger counts even cells as all alike."""
+        if not self.block.quantizer.even:
+            return ledger.entropy
+        cells = np.sqrt(2 * np.pi * np.e) * scale_of(self.spread, model) / model.lattice
+        return float(self.block.rows.sum() * np.log2(cells).sum())
+
 
 class Planner:
     """Alice's side. All that she decides from a block's values goes into its notes, which are charged."""
 
     def __init__(
         self,
-        rows: RowMaker,
+        parts: Sequence[Model],
+        meters: Sequence[CorrelationMeter],
         settings: Settings,
         history: History,
         pairing: Pairing,
         version: int,
         eve: EveRecording | None = None,
     ) -> None:
-        self._rows, self.parts, self._settings, self._history = rows, rows.parts, settings, history
+        self.parts, self._settings, self._history = parts, settings, history
         self._pairing, self._version = pairing, version
-        self._assessor = Assessor(rows.parts, settings, history, pairing, version, eve)
-        self.eve_excess_bits = 0.0  # what Eve's recording cost the latest block
+        self._independent = False  # in the last block, every sounding was a row, and κ was near 1
+        self._rows = RowMaker(parts, meters[0], settings, version)
+        self._assessor = Assessor(parts, meters, settings, history, pairing, version, eve)
 
     @property
     def slow(self) -> bool:
@@ -92,12 +113,18 @@ class Planner:
     def plans(self, screening: Screening, soundings: int, queue: Queue) -> Iterator[Plan | Reason]:
         """For each part of the history's last `soundings`, the offer to make or the reason to make none."""
         stamps, recent = self._history.latest(self._rows.wanted(soundings))
-        rows = self._rows.cut(stamps, queue.times_of(self._pairing.kind, stamps), recent, soundings)
-        self.eve_excess_bits = 0.0
+        times, series = (
+            queue.times_of(self._pairing.kind, stamps),
+            queue.series_of(self._pairing.kind, stamps),
+        )
+        if series is not None and (series == series[0]).all():
+            series = None
+        rows = self._rows.cut(stamps, times, recent, soundings, series, self._independent)
+        self._independent = False
         self._assessor.next_block()
         for part in range(len(self.parts)):
             try:
-                plan = self._plan(part, rows, screening.refute(part), screening.lookahead_bits)
+                plan = self._plan(part, rows, screening)
             except Refused as refused:
                 screening.refused(part)
                 yield refused.reason
@@ -106,37 +133,49 @@ class Planner:
                 self._assessor.offered(part)
                 yield plan
 
-    def _plan(self, part: int, rows: Rows, refuted: dict[Check, Mask], lookahead_bits: float) -> Plan:
-        model = self.parts[part]
+    def _plan(self, part: int, rows: Rows, screening: Screening) -> Plan:
+        model, refuted = self.parts[part], screening.refute(part, has_series=rows.series is not None)
         if len(rows.moved) < FEWEST_ROWS:
             raise Refused(SHORT)
         part_soundings = model.view(rows.soundings)
+        if rows.series is not None and are_still(part_soundings, rows.series, model.normalization.tones):
+            raise Refused(STILL_SERIES)
         values = model.project(model.vectors(part_soundings, rows.lengths))
         block_values = values[len(values) - len(rows.moved) :]
-        selection = self._select(model, rows, block_values, refuted)
-        assessed = self._assessor.assess(part, rows, values, selection.block, lookahead_bits)
-        charge, symbols = assessed.charge, assessed.symbols
-        self.eve_excess_bits += min(charge.excess_bits, selection.expected_bits)
+        selection = self._select(model, rows, block_values, refuted, screening.paused(part))
+        assessed = self._assessor.assess(part, rows, values, selection.block, screening.lookahead_bits)
+        if part == 0 and assessed.kappa is not None and not older.lacks_entropy_method(self._version):
+            self._independent = (
+                _diversity(assessed.kappa) > _INDEPENDENT * DIVERSITY_UNITS and rows.lengths.max() == 1
+            )
+        charge, symbols, ledger = assessed.charge, assessed.symbols, assessed.ledger
         expected_dependence = -len(symbols) * np.log2(model.fresh[selection.block.modes]).sum()
-        unexpected_bits = max(0.0, charge.dependence_bits - expected_dependence)
-        self._refuse_misfit(model, selection, charge, unexpected_bits)
+        self._refuse_misfit(model, selection, charge, charge.dependence_bits - expected_dependence)
+        # The schedule follows the expected key, so that may rest only on what the offer makes public.
+        missing_bits = selection.nominal_bits(model, ledger) - (ledger.entropy - ledger.shortfall)
+        expected = selection.expected_bits - max(0.0, missing_bits - expected_dependence)
         return Plan(
-            self._offer(part, rows, selection, assessed.ledger),
+            self._offer(part, selection, assessed),
             selection.block.quantizer,
-            assessed.ledger,
-            selection.expected_bits - unexpected_bits,
+            ledger,
+            expected,
             Offered(model, part_soundings[rows.first :], block_values, symbols),
         )
 
-    def _select(self, model: Model, rows: Rows, values: Floats, refuted: dict[Check, Mask]) -> _Selection:
+    def _select(
+        self, model: Model, rows: Rows, values: Floats, refuted: dict[Check, Mask], paused: Mask
+    ) -> _Selection:
         """Select the segments that are neither refuted nor still, and the modes that pay for reconciliation.
 
-        `values` has shape (rows, modes). Each mask in `refuted` has one flag per sounding.
+        `values` has shape (rows, modes). `paused`, and each mask in `refuted`, has one flag per sounding.
         """
         settings, lengths = self._settings, rows.block_lengths
         marked = np.any([np.zeros(len(rows.soundings) - rows.first, dtype=bool), *refuted.values()], axis=0)
         starts = np.arange(0, len(lengths), segment_rows(model.modes))
         segments = ~np.logical_or.reduceat(marked, row_starts(lengths, len(marked))[starts])
+        segments &= ~np.logical_or.reduceat(
+            np.logical_and.reduceat(paused, row_starts(lengths, len(paused))), starts
+        )
         moved_rows = np.add.reduceat(rows.moved, starts, dtype=np.int64)
         segment_sizes = np.diff(starts, append=len(lengths))
         segments &= moved_rows > segment_sizes / 2
@@ -177,12 +216,16 @@ class Planner:
         if charge.excess_bits > _REFUSAL_FACTOR * max(selection.expected_bits, charge.code_bits / 2):
             raise Refused(EVE_KNOWS_TOO_MUCH)
 
-    def _offer(self, part: int, rows: Rows, selection: _Selection, ledger: Ledger) -> Offer:
+    def _offer(self, part: int, selection: _Selection, assessed: Assessment) -> Offer:
+        ledger, kappa = assessed.ledger, assessed.kappa
         block, notes = selection.block, Notes(selection.spread, selection.segments, ledger.shortfall).encode()
         if not older.has_fixed_stride(self._version):
-            notes = np.concatenate([name_rows(block.lengths if rows.named else None, self._rows.held), notes])
+            notes = np.concatenate([write_lengths(block.lengths, self.parts[0], self._version), notes])
         levels = np.zeros(len(block.modes), dtype=np.int64)
         levels[block.modes] = block.quantizer.levels
+        diversity = 0
+        if kappa is not None and not older.lacks_entropy_method(self._version):
+            diversity = _diversity(kappa)
         return Offer(
             notes=BitString.of(notes),
             levels=levels.tolist(),
@@ -190,7 +233,14 @@ class Planner:
             alpha=round(ledger.alpha * ALPHA_UNITS),
             part=part,
             even=block.quantizer.even,
+            worst_case=diversity > 0,
+            diversity=diversity,
         )
+
+
+def _diversity(kappa: float) -> int:
+    """1/κ as the offer gives it."""
+    return max(1, int(DIVERSITY_UNITS / kappa))
 
 
 def _reason_for_too_few_rows(model: Model, rows: Rows, refuted: dict[Check, Mask]) -> Reason:

@@ -7,7 +7,8 @@ soundings Alice has, and `left` how many the source still holds, or None if it h
 
 from collections.abc import Sequence
 
-from proto.entropy.rows import rows_to_vet
+from proto.entropy.rows import rows_to_regress
+from proto.entropy.worst_case import MEASURED_ROWS
 from proto.features.model import Model
 from proto.keying.calibration import Finding
 from proto.keying.expected import expected_bits_per_sounding, longest_block
@@ -18,8 +19,9 @@ PUBLISHED_CALIBRATION = 10  # enough to measure power and noise, and to see a ph
 FIRST_CALIBRATION = 48  # under five seconds of the reference channel
 _EXTENDED_CALIBRATION = 192  # a slow or weak channel needs this many before its model is worth using
 _LONGEST_SEARCH = 384  # soundings spent on finding any model at all, before resting
-# on a smooth channel the search lasts 40 half-lives, up to 1,536 soundings
-_LONGEST_SMOOTH_SEARCH, _HALF_LIVES = 1536, 40
+# An oversampled channel is calibrated on so many rows, or searched for so many, up to 1,536 soundings.
+_CALIBRATION_ROWS, _SEARCH_ROWS, _LONGEST_SMOOTH_SEARCH = 24, 64, 1536
+_MAX_EXTENSION = 384
 _MAX_CALIBRATION = 768
 _RECALIBRATION = 64  # soundings added after a block with a poor yield
 _POOR_YIELD, _GOOD_YIELD = 0.25, 0.4  # shares of the expected key
@@ -60,23 +62,26 @@ class Schedule:
     def extension(self, finding: Finding, held: int, left: int | None) -> int:
         """How many more soundings to calibrate on at once. Each extension doubles the calibration."""
         model, coherence = finding.model, finding.coherence
-        # A smooth channel gives an independent sample only every few half-lives, however often it is sounded.
-        wanted = min(_LONGEST_SMOOTH_SEARCH, _HALF_LIVES * coherence.half_life) if finding.smooth else 0
+        rows = _SEARCH_ROWS if model is None else _CALIBRATION_ROWS
+        wanted = min(_LONGEST_SMOOTH_SEARCH, rows * finding.spacing)
+        if finding.faint:  # a radio that is about to move would be poorly served by the model of its pause
+            wanted = _LONGEST_SMOOTH_SEARCH
         if model is None:
             return max(held, FIRST_CALIBRATION - held) if 1.2 * held < max(wanted, _LONGEST_SEARCH) else 0
-        if 1.2 * held < wanted and _leaves(left, 5 * held):
-            return held
+        moving = finding.moving or held
+        if 1.2 * moving < wanted and held < _LONGEST_SMOOTH_SEARCH and _leaves(left, 5 * moving):
+            return min(moving, _MAX_EXTENSION)
         if finding.cramped and 2 * held <= _MAX_CALIBRATION and _leaves(left, 3 * held):
             return held
-        weak = 0 < finding.bits_per_sounding * held < _FIRST_KEY_BITS
+        weak = 0 < finding.bits_per_sounding * moving < _FIRST_KEY_BITS
         undersampled = (
             model.samples > 0 and model.modes > 0.45 * model.samples
         )  # more would resolve more modes
         wanted = _LONGEST_SEARCH if model.stride > 1 else _EXTENDED_CALIBRATION
-        too_short = (coherence.slow or weak or undersampled) and 2 * held <= wanted
-        return held if too_short and _leaves(left, 16 * held) else 0
+        too_short = (coherence.slow or weak or undersampled) and 2 * moving <= wanted
+        return moving if too_short and held < _LONGEST_SMOOTH_SEARCH and _leaves(left, 16 * moving) else 0
 
-    def calibrated(self, parts: Sequence[Model]) -> None:
+    def calibrated(self, parts: Sequence[Model], worst_case: bool = False) -> None:
         """Set the block lengths from a new model's first part, which is the strongest. No parts means no model."""
         self._since_calibration, self._poor_yield = 0, False
         self.searches_failed = 0 if parts else self.searches_failed + 1
@@ -89,7 +94,8 @@ class Schedule:
             sum(expected_bits_per_sounding(part, self._settings) for part in parts), 1e-3
         )
         self._first, self._efficient = (self._shortest(model, share) for share in (0.5, 0.85))
-        self._vetting = max(self._efficient, max(rows_to_vet(parts), self._min_rows) * model.stride)
+        rows = max(rows_to_regress(parts), self._min_rows, MEASURED_ROWS if worst_case else 0)
+        self._vetting = max(self._efficient, rows * model.stride)
         wanted = max(self._efficient, self._block) if self._block_soundings else self._first
         self._block = min(self._longest, wanted)
 

@@ -28,6 +28,11 @@ def is_still(rows: Soundings, tones: Ints) -> bool:
     return bool(np.mean(change**2) < max_variance or only_noise)
 
 
+def are_still(rows: Soundings, series: Ints, tones: Ints) -> bool:
+    """Whether the soundings of every channel or antenna are still, each about its own level."""
+    return all(is_still(rows[series == label], tones) for label in np.unique(series))
+
+
 def _is_rssi(rows: Soundings) -> bool:
     """Whether these are a few levels in dB: negative, or integers that fit an unsigned byte."""
     if np.iscomplexobj(rows) or rows.shape[1] > _FEW_TONES:

@@ -8,8 +8,9 @@ import numpy as np
 from proto.arrays import Floats, Ints, Mask
 from proto.errors import PeerError
 from proto.features.model import Model
-from proto.offer.notes import Notes, read_rows
+from proto.offer.notes import Notes
 from proto.offer.older_ledger import open_ledger
+from proto.offer.row_lengths import read_lengths
 from proto.offer.schemes import scheme_of
 from proto.offer.spread import Spread, segment_rows
 from proto.reconcile.entropy import ALPHA_UNITS
@@ -69,8 +70,7 @@ def read_offer(
     """
     bits, lengths = offer.notes.bits(), np.full(count, model.stride)
     if not older.has_fixed_stride(version):
-        sent_lengths, bits = read_rows(bits, count)
-        lengths = model.strides(count) if sent_lengths is None else sent_lengths
+        lengths, bits = read_lengths(bits, count, model, version)
     rows, keyed_levels = len(lengths), [levels for levels in offer.levels if levels]
     if rows < FEWEST_ROWS or len(offer.levels) != model.modes or not keyed_levels or min(keyed_levels) < 2:
         raise PeerError("the offer does not fit the block")

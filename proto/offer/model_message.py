@@ -46,6 +46,7 @@ def _fields(model: Model, version: int) -> dict[str, Any]:
         "correlation": pack(model.correlation.clip(0, 1 - 1e-6)),
         "lattice": pack(model.lattice),
         "fresh": b"" if older.filters_rows(version) else pack(model.fresh),
+        "max_averaged": model.max_averaged,
     }
 
 
@@ -123,4 +124,5 @@ def _read_part(
         subchannel,
         filters,
         message.spectral,
+        message.max_averaged,
     )

@@ -179,8 +179,7 @@ class AliceRun(Run):
         side, self.ledger = self.side, plan.ledger
         symbols, quantizer = plan.symbols, plan.quantizer
         sender = scheme_of(side.settings).sender(symbols, quantizer)
-        offer = self._offer(plan)
-        reply = yield from self.steps.ask(offer, m.Progress)
+        reply = yield from self.steps.ask(plan.offer, m.Progress)
         while isinstance(reply, m.Request):
             syndrome = m.BitString.of(sender.answer(reply.request.bits()))
             if not plan.ledger.can_pay(syndrome.length):
@@ -188,7 +187,7 @@ class AliceRun(Run):
             reply = yield from self.steps.ask(m.Syndrome(syndrome=syndrome), m.Progress)
         yield from self._exchange()
         bits = quantizer.to_bits(symbols)
-        terms = self._terms(plan.ledger, len(bits), offer.worst_case)
+        terms = self._terms(plan.ledger, len(bits), plan.offer.worst_case)
         if terms is None:
             return (yield from self._drop(Outcome(plan.expected_bits, reason=reasons.ALL_DISCLOSED)))
         amplified = amplify(bits, terms, self.transcript.digest())
@@ -217,11 +216,6 @@ class AliceRun(Run):
             keys += 1
         carried_bytes = len(self.side.memory.chain.leftover) if carry else 0
         return 8 * (keys * KEY_BYTES + (KEY_BYTES - 1) - carried_bytes)
-
-    def _offer(self, plan: Plan) -> m.Offer:
-        if older.lacks_entropy_method(self.version):
-            return plan.offer.model_copy(update={"worst_case": False, "diversity": 0})
-        return plan.offer.model_copy(update={"worst_case": plan.worst_case})
 
     def _terms(self, ledger: Ledger, input_bits: int, worst_case: bool) -> m.Terms | None:
         side, chain, origin = self.side, self.side.memory.chain, self._keyer.pairing.origin

@@ -325,6 +325,7 @@ class PartModel(WireMap):
     lattice: bytes
     spectral: bool = False
     fresh: Annotated[bytes, Since(3)] = b""
+    max_averaged: Annotated[int, Field(ge=1, le=MAX_BLOCK), Since(4)] = MAX_BLOCK
 
 
 class Model(PartModel, FromAlice):

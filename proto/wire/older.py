@@ -62,6 +62,16 @@ def lacks_entropy_method(version: int) -> bool:
     return version < 4
 
 
+def lacks_row_runs(version: int) -> bool:
+    """Version 3 gives the rows' lengths one by one, not as runs."""
+    return version < 4
+
+
+def averages_whole_rows(version: int) -> bool:
+    """Before version 4 a model cannot limit how many of a row's soundings are averaged."""
+    return version < 4
+
+
 def lacks_key_exchange(version: int) -> bool:
     return version < 2
 

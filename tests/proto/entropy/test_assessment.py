@@ -28,11 +28,13 @@ from tests.small_blocks import (
 CELL_BITS = VALUES * entropy(np.diff(norm.cdf(1.5 * norm.ppf(np.arange(257) / 256))), base=2)
 
 
-def assessor_of(small, parts=None, version=VERSION, eve_correlation=0.0):
+def assessor_of(small, parts=None, version=VERSION, eve_correlation=0.0, entropy="estimate"):
     history = History()
     history.add(small.rows.stamps, small.soundings, len(small.soundings))
-    settings = Settings(eve_correlation=eve_correlation)
-    return assessment.Assessor(parts or [small.model], settings, history, small.pairing, version)
+    settings = Settings(eve_correlation=eve_correlation, entropy=entropy)
+    parts = parts or [small.model]
+    meters = [small.meter(part) for part in parts]
+    return assessment.Assessor(parts, meters, settings, history, small.pairing, version)
 
 
 def assessed(assessor, small, part=0, lookahead_bits=0.0):
@@ -133,3 +135,18 @@ def test_a_part_needs_two_rows_for_each_column_that_it_is_regressed_on(rows, rea
     assessor, smalls = two_antennas(white(rng, rows), white(rng, rows), keyed=60)
     assessor.offered(0)
     assert refusal(assessor, smalls[1], 1) == reason
+
+
+@pytest.mark.statistical
+def test_the_deficit_is_taken_at_alices_own_signal_to_noise_ratio():
+    """The model says that the sides differ by 20 dB. Her own noise is 26 dB down, or too faint to count."""
+    rng = np.random.default_rng(20)
+    gains, shortfalls = autoregressive(rng, 0.5), []
+    for noise in (1e-2, 1e-6):
+        small = SmallBlock(sounded(rng, gains, noise), model_of())
+        found = assessed(assessor_of(small, entropy="auto"), small)
+        assert 5 / 3 < found.kappa < 2.2
+        shortfalls.append(found.ledger.shortfall / VALUES)
+    cell_snr = 2 * np.pi * np.e / (1.5 * np.sqrt(2 * np.pi) / 256) ** 2
+    expected = [(np.log2(snr) - np.log2(1.9 * snr) / 1.9) / 2 for snr in (400, cell_snr)]
+    assert shortfalls == pytest.approx(np.add(expected, 0.25), abs=0.4)

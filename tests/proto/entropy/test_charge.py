@@ -1,4 +1,4 @@
-"""Whole runs on channels with a known bound. The key passes it once one defence is taken out."""
+"""Whole runs under the estimate, on channels with a known bound. The key passes it once one defence is taken out."""
 
 from dataclasses import replace
 
@@ -7,13 +7,19 @@ import pytest
 
 from proto.belief.phase_errors import phase_error_terms
 from proto.checks import catalogue
-from proto.entropy import allowances, assessment, charge, evidence, predictors
+from proto.entropy import allowances, assessment, charge, evidence, predictors, spacing
+from proto.entropy.correlation import CorrelationMeter
 from proto.entropy.side_information import RowLayout
-from proto.features.movement import MovementMetric
 from proto.reasons import COPIED
 from tests import attacks, channels, walks
 
 pytestmark = [pytest.mark.slow, pytest.mark.long, pytest.mark.statistical]
+
+
+@pytest.fixture(autouse=True)
+def under_the_estimate(monkeypatch):
+    """The worst case would stand in for several of the defences. test_worst_case.py has its own whole runs."""
+    monkeypatch.setattr(CorrelationMeter, "uses_worst_case", lambda *_: False)
 
 
 @pytest.mark.parametrize("walk", walks.WALKS, ids=lambda walk: walk.__name__)
@@ -45,7 +51,7 @@ def test_rows_by_number_would_pass_the_bound(monkeypatch):
     case = walks.along(rng, np.cumsum(rng.exponential(0.1, 1000)), 45, responses=channels.paths(30))
     case = replace(case, alice=np.abs(case.alice), bob=np.abs(case.bob))
     assert 0 < walks.share(case) < 1
-    monkeypatch.setattr(MovementMetric, "is_smooth", lambda *_: False)
+    monkeypatch.setattr(spacing, "_is_band_limited", lambda *_: False)
     assert walks.share(case) > 1
 
 
@@ -78,7 +84,7 @@ def test_a_part_is_not_keyed_until_it_can_be_vetted(monkeypatch):
     cases = [walks.few_paths_many_antennas(rng, 108, paths=30) for _ in range(4)]
     defended = [walks.share(case, block=60) for case in cases]
     assert 0 < min(defended) <= max(defended) < 60 / 108
-    monkeypatch.setattr(assessment, "rows_to_vet", lambda _: 0)
+    monkeypatch.setattr(assessment, "rows_to_regress", lambda _: 0)
     # In some channels even these few rows show the dependence, and the later parts are refused for that.
     assert max(walks.share(case, block=60) for case in cases) > 60 / 108
 
@@ -176,7 +182,7 @@ def test_a_copy_stays_refused_however_the_later_soundings_look():
 def test_long_memory_that_saves_much_is_refused(monkeypatch):
     monkeypatch.setattr(catalogue, "OF_THE_SOURCE", ())
     monkeypatch.setattr(catalogue, "OF_STRETCHES", ())
-    monkeypatch.setattr(MovementMetric, "is_smooth", lambda *_: False)
+    monkeypatch.setattr(spacing, "_is_band_limited", lambda *_: False)
     rng = np.random.default_rng(15)
     gains = channels.gaussian(rng, 900, 8)
     for row in range(3, 900):
