@@ -101,6 +101,7 @@ class Link:
         self._drops: Counter[str] = Counter()
         self._started = time.monotonic()
         self._party: Endpoint | None = None
+        self._last_alice: Alice | None = None  # outlasts a store error, with the history of her checks
         self._claimant: Claimant | None = None
         self._claim_nonce = ranked_nonce(time.time(), os.urandom)
         self._claimed_at, self._claimed_on_join = -math.inf, 0
@@ -297,7 +298,10 @@ class Link:
                 hybrid=self._hybrid,
                 shelf=StoreShelf(store),
             )
-            party = (Alice if self.role == "alice" else Bob)(side, time.monotonic())
+            if self.role == "alice":
+                party = self._last_alice = Alice(side, time.monotonic(), self._last_alice)
+            else:
+                party = Bob(side, time.monotonic())
         if self._expiry is not None and (erased := self._expiry.tick(time.monotonic())):
             party.side.notify(erased)
         self._count_keys()

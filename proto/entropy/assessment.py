@@ -109,7 +109,7 @@ class Assessor:
         if older.rechecks_symbols(self._version):
             shortfall = max(shortfall, rechecked_shortfall(model, quantizer, len(symbols), found.code_bits))
         ledger = replace(ledger, shortfall=math.ceil(shortfall / SHORTFALL_UNIT) * SHORTFALL_UNIT)
-        return Assessment(symbols, ledger, found, worst_case and worst_case.kappa)
+        return Assessment(symbols, ledger, found, None if worst_case is None else worst_case.kappa)
 
     def _worst_case(self, part: int, rows: Rows, evidence: Evidence, block: Block) -> WorstCase:
         """Measure the block's κ, and the variance in each mode that is surely unpredictable."""

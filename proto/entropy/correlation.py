@@ -41,13 +41,14 @@ _TRACE_SIGNIFICANCE, _NORM_SIGNIFICANCE = 3.0, 4.0
 # A κ that rests on tone powers alone misses faint correlations of paths with Doppler shifts of their own. This further
 # error is set by trial on clusters of scatterers, and is added to the confidence margin in quadrature.
 _TONE_POWER_ALLOWANCE = 0.25
-# For the rows beyond `NEAR_ROWS`, a significant κ is raised by min(0.05, 2.5 × what the near rows add to it). That covers
-# flat Doppler spectra: one that fills 90% of the band has 0.05 beyond them, and one of 96% has 2.3 times their share.
+# For the rows beyond `NEAR_ROWS`, a significant κ is raised by min(0.05, 2.5 × what the near rows add to it). A flat
+# Doppler spectrum that fills 90% of the band has 0.05 beyond them, and one of 96% has 2.3 times their share.
 _TAIL, _TAIL_FACTOR = 0.05, 2.5
 # How far the sides' timing may differ from packet to packet, for tap powers to stay about half reliable: as a phase in
 # radians over the band, which is 28 ns at each radio for 802.11a, and as a share of the channel's delay spread.
 _STEADY_PHASE, _STEADY_SHARE = 1.2, 0.25
-_POWER_NORM_ERROR_FACTOR = math.sqrt(2)  # a margin on an error that is derived for Gaussians, which powers are not
+# A margin on an error that is derived for Gaussians, which powers are not.
+_POWER_NORM_ERROR_FACTOR = math.sqrt(2)
 _MIN_SHAPE_COMPONENTS = 3  # with fewer in the tones' shares of the power, a channel is about flat
 _MAX_PAIRS = 256  # of calibration soundings; a reliability is then known to a few per cent
 

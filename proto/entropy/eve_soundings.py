@@ -155,8 +155,8 @@ def _closely_matched_share(correlation: Floats, middles: Ints, lengths: Ints) ->
     # With few paths nearly every row has a close match by chance, but few have an identical one at the same time.
     identical_by_chance = correlation[:, ::-1][simultaneous] >= _IDENTICAL_CORRELATION
     return max(
-        _share_beyond_chance(matched, np.mean(close_by_chance.any(axis=1))),
-        _share_beyond_chance(np.mean(identical), np.mean(identical_by_chance)),
+        _share_beyond_chance(matched, float(close_by_chance.any(axis=1).mean())),
+        _share_beyond_chance(float(identical.mean()), float(identical_by_chance.mean())),
     )
 
 

@@ -63,7 +63,7 @@ class Spacing:
     def travelled(self, starts: Ints, end: int) -> Floats:
         """The distance within each of the rows that begin at `starts`, of which the last reaches to `end`."""
         distance = np.append(self.pace.distance, self.pace.distance[-1] + self.pace.step)
-        return np.diff(distance[self.moving.searchsorted([*starts, end])])
+        return np.asarray(np.diff(distance[self.moving.searchsorted([*starts, end])]), dtype=float)
 
 
 def _lengths(pace: Pace, distance: float) -> Ints:

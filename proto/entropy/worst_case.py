@@ -129,5 +129,5 @@ def least_noise_variance(layout: RowLayout, stream: Soundings, tones: Ints, corr
     noise = per_tone / 2 * np.sum(layout.basis**2, axis=0)
     difference = 2 * (1 - correlation)
     if np.median(noise / (difference + TINY)) > 1:
-        return 0 * noise
+        return np.zeros(len(noise))
     return np.asarray(np.minimum(noise, difference / 2))

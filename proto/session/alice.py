@@ -21,9 +21,10 @@ class Alice(Endpoint):
     _run: AliceRun | None
     _script: Script[None]
 
-    def __init__(self, side: Side, now: float) -> None:
+    def __init__(self, side: Side, now: float, earlier: "Alice | None" = None) -> None:
+        """If she takes the place of an `earlier` Alice, what that one's checks saw still holds."""
         super().__init__(side, now)
-        self._keyer: Keyer | None = None  # of the latest run
+        self._keyer: Keyer | None = None if earlier is None else earlier._keyer  # of the latest run
         self._echo = self._bob_nonce = self._greeted_with = b""
         self._greet_at = self._greeted_at = now
         self._path = PathEstimate()

@@ -73,7 +73,7 @@ def test_phase_offsets_are_found_without_a_flag(model):
 @pytest.mark.statistical
 def test_the_papers_system_stays_under_its_own_ceiling():
     case = reference(310, snr_db=25)
-    result = distill(case.alice, case.bob, model="paper", scheme="paper", rate=0.6)
+    result = distill(case.alice, case.bob, model="paper", scheme="paper", rate=0.6, entropy="estimate")
     assert result.alice_key == result.bob_key
     assert 10 < result.key_bits / 310 < 52 * 0.6
 

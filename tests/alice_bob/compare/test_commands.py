@@ -48,6 +48,7 @@ def test_a_line_a_method_and_names_stay_text(files, tmp_path, capsys):
         "klt-gray",
         "paper",
         "fadekey",
+        "fadekey:entropy=estimate",
         name,
     ]
     for row in table:
@@ -56,6 +57,8 @@ def test_a_line_a_method_and_names_stay_text(files, tmp_path, capsys):
         assert row["secret_bits"] <= 310 * capacity_bits(CHANNEL) and 0.4 < row["eve_agreement"] < 0.65
     ours = table[5]
     assert ours["secret_bits"] == lines(capsys, "distill", alice, bob, "--eve", eve)[-1]["key_bits"] > 0
+    assert [row["entropy_method"] for row in table[5:7]] == ["worst-case", "estimate"]
+    assert ours["secret_bits"] < table[6]["secret_bits"]
     assert ours["kdr"] > ours["kdr_after"] == 0 and ours["raw_bits"] > ours["secret_bits"]
 
     with (tmp_path / "compare.csv").open() as file:

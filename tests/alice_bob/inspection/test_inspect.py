@@ -224,3 +224,12 @@ def test_measured_recordings(inspect, measured):
     assert record["reciprocity"]["phase-gain-slope"] == pytest.approx(0.85, abs=0.04)
     record = inspect(measured / "rssi-anechoic/alice.csv", measured / "rssi-anechoic/bob.csv")
     assert record["expected_key_bits"] == 0 and advised(record, "Make the channel move")
+
+
+@pytest.mark.statistical
+def test_a_tilt_in_one_sides_decibels_is_equalized(inspect):
+    soundings = simulate(Channel(snr_db=30), 300, seed=1)
+    alice, bob = (20 * np.log10(np.abs(side)) - 60 for side in (soundings.alice, soundings.bob))
+    tilted = bob + np.linspace(-3, 3, 52)
+    level, tilt = (inspect(alice, side)["reciprocity"]["decibels"] for side in (bob, tilted))
+    assert tilt == pytest.approx(level, abs=0.01) and level > 0.95

@@ -36,7 +36,7 @@ def test_simulated_samples_are_valid_sigmf_and_give_a_key_from_secret_pilots(tmp
         main(["distill", "--json", str(tmp_path / "alice.sigmf-meta"), str(tmp_path / "bob.sigmf-data")]) == 0
     )
     summary = json.loads(capsys.readouterr().out.splitlines()[-1])
-    assert summary["key_bits"] > 10_000
+    assert summary["key_bits"] > 4000 and summary["entropy_method"] == "worst-case"
 
 
 @pytest.mark.parametrize(

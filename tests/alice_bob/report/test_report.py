@@ -11,6 +11,7 @@ import pytest
 
 from alice_bob.cli import main
 from alice_bob.common import traffic
+from alice_bob.common.summary import METHODS, with_eves_recording
 from alice_bob.recordings import from_array, read_recording
 from alice_bob.report.digest import MOST_BLOCKS, MOST_LINKS, Digest, read_digest
 from alice_bob.report.page import render
@@ -116,10 +117,12 @@ def in_another_run(lines, number, link="distill"):
 def test_the_ledger_from_the_traffic_is_distills(run, summary, tmp_path, capsys):
     page = report(tmp_path, run, "--json")
     (link,) = json.loads(capsys.readouterr().out.splitlines()[-1])["links"]
-    assert link["ledger"] == summary["ledger"] and link["key_bits"] > 10_000
+    assert link["ledger"] == summary["ledger"] and link["key_bits"] > 4000
+    assert METHODS["worst-case"] in page.text
     for name in ("key_bits", "soundings", "disclosed_bits"):
         assert link[name] == summary[name]
-    assert all(f"{bits:,}" in page.text for bits in summary["ledger"].values())
+    shown = with_eves_recording(summary["ledger"], summary["eve"]["charged_bits"])
+    assert all(f"{bits:,}" in page.text for bits in shown.values())
     assert f"{summary['eve']['key_error_rate']:.1%} of her key bits wrong" in page.text
     assert not page.count("p", "notice")
 
@@ -174,6 +177,17 @@ def test_the_page_depends_on_no_key_and_no_sounding_after_calibration(run, summa
     eve[summary["calibration_soundings"] :] = 7
     np.save(tmp_path / "eve.npy", eve)
     assert report(tmp_path, tmp_path, "--eve", tmp_path / "eve.npy").source == page.source
+
+
+@pytest.mark.statistical
+def test_eves_recording_is_booked_as_hers_and_not_as_an_assumption(tmp_path):
+    soundings = simulate(Channel(eve_correlation=0.8), 300, seed=3)
+    folder = distilled(tmp_path, soundings, "--eve", str(tmp_path / "eve.npy"))
+    summary, page = json.loads((folder / "summary.json").read_text()), report(tmp_path, folder)
+    charged = summary["eve"]["charged_bits"]
+    assert charged > 5 * summary["ledger"]["eve"]
+    assert f"{summary['ledger']['eve'] + charged:,}" in page.text
+    assert "what her own recording tells" in page.text and "is taken to correlate" not in page.text
 
 
 def test_each_drawn_sounding_is_the_partys_own_even_a_few_rows_apart(tmp_path):

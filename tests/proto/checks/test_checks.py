@@ -114,7 +114,7 @@ def test_no_check_refutes_independent_fading():
     found = catalogue.refute(
         window(channels.fading(np.random.default_rng(10), 1000).alice, basis=np.eye(104))
     )
-    assert [marks.any() for marks in found.values()] == [False] * 5
+    assert [marks.any() for marks in found.values()] == [False] * 6
 
 
 def test_a_fixed_room_is_refuted():
@@ -238,7 +238,7 @@ def test_looking_ahead_wastes_no_sounding_and_is_charged(refuted, monkeypatch):
     assert [block.soundings for block in blind] == [block.soundings for block in watching] == [100] * 4
     # A change of outcome costs log₂ 256 + 16 bits, and the notes too if they skip soundings. The outcome changes with
     # the second block and again with the third, and every later block pays for both.
-    notes_bits = 0 if refuted == 100 else watching[1].ledger.disclosed["notes"]
+    notes_bits = 0 if refuted == 100 else watching[1].ledger.disclosed["notes"] - 8  # of the diversity
     for index, bits in ((0, 0), (2, 24 + notes_bits), (3, 48 + notes_bits)):
         extra_bits = watching[index].ledger.shortfall - blind[index].ledger.shortfall
         assert extra_bits == pytest.approx(bits, abs=8)  # shortfalls are rounded

@@ -39,7 +39,7 @@ def test_steady_motion_and_an_eve_with_only_the_traffic(defended, paths):
 
 @pytest.mark.statistical
 def test_steady_motion_is_caught_in_the_first_block_with_no_look_ahead(defended):
-    made = attacks.run(channels.steady_motion(np.random.default_rng(2), 80, 24), watch=0)
+    made = attacks.run(channels.steady_motion(np.random.default_rng(2), 80, 24), watch=0, entropy="estimate")
     assert bool(attacks.broken(made)) != defended
 
 
@@ -104,7 +104,7 @@ def test_a_channel_that_turns_steady_keeps_its_earlier_key_and_makes_no_later():
 
 @pytest.mark.statistical
 def test_no_syndrome_is_sent_that_its_block_cannot_pay_for():
-    made = attacks.run(channels.held_rows(np.random.default_rng(8), 450))
+    made = attacks.run(channels.held_rows(np.random.default_rng(8), 450), entropy="estimate")
     stopped = [block.ledger for block in made.blocks if block.ledger and not block.key_bits]
     assert stopped
     for ledger in stopped:

@@ -172,3 +172,14 @@ def test_a_part_of_a_slow_channels_spectrum_is_charged(hears, least):
     case = channels.both_hear(rng, np.fft.ifft(waves, axis=0, norm="ortho"), 0)
     case = replace(case, bound_bits=shared_bits(np.outer(spectrum[hidden], SNRS)))
     assert least <= walks.share(case, eve=np.fft.ifft(waves * ~hidden[:, None], axis=0, norm="ortho")) < 1
+
+
+@pytest.mark.long
+@pytest.mark.statistical
+def test_an_eve_with_her_own_oscillator_on_a_channel_of_few_paths():
+    """Her phase turns against theirs, which no fixed regression follows, and many spectra match by chance."""
+    rng = np.random.default_rng(12)
+    channel = gaussian(rng, COUNT, 3) @ paths(1e9, 400, 3)
+    case = channels.both_hear(rng, channel, 0, 25)
+    eve = heard(rng, channel, 35) * np.exp(0.37j * np.arange(COUNT))[:, None]
+    assert walks.distilled(case, eve).key_bits < 0.05 * walks.distilled(case).key_bits

@@ -28,8 +28,7 @@ def plans(monkeypatch):
 
     def labelled(run, plan):
         if isinstance(plan, Plan):
-            offer = plan.offer.model_copy(update={"diversity": wanted["diversity"]})
-            plan = replace(plan, offer=offer, worst_case=wanted["worst_case"])
+            plan = replace(plan, offer=plan.offer.model_copy(update=wanted))
         return settle(run, plan)
 
     monkeypatch.setattr(AliceRun, "_settle", labelled)
@@ -71,7 +70,7 @@ def test_both_sides_label_blocks_keys_and_totals_alike(make_world, plans, capsys
 
 
 @pytest.mark.parametrize("old", ["alice", "bob"])
-def test_a_version_3_peer_gets_estimates(make_world, plans, monkeypatch, old):
+def test_a_version_3_peer_gets_estimates(make_world, monkeypatch, old):
     if old == "alice":
         monkeypatch.setattr(alice, "negotiate", lambda ours, theirs, _: negotiate(ours, theirs))
     else:
