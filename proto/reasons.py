@@ -47,6 +47,10 @@ STILL_SERIES = Reason(
 )
 WEAK = Reason("the channel changes too slowly, or the sides agree too weakly, to pay for reconciliation")
 PREDICTABLE = Reason("the soundings are more predictable than the model allows, so they hold no key")
+TOO_CORRELATED = Reason(
+    "the soundings span too few coherence times for the worst case to leave a key; record for longer, or accept an "
+    "estimate with --entropy estimate"
+)
 REMEMBERS = Reason("a longer past predicts much of each row, so a better predictor might predict the rest")
 ENTANGLED = Reason("the other antenna pairs or delays predict much of this one, so it adds little to them")
 UNVETTED = Reason("too few soundings have passed to see how this antenna pair or band depends on the others")

@@ -106,7 +106,7 @@ def regressors_of(model: Model, own: Features, rows: Mask, difference_sigma: flo
     )
     of_variance = np.empty((*values.shape, of_rows.shape[1] + 2), dtype=np.float32)
     of_variance[:, :, :-2] = of_rows[:, None]
-    of_variance[:, :, -2] = np.log(0.3 + values**2)
+    of_variance[:, :, -2] = np.log(0.3 + values**2, dtype=np.float32)
     of_variance[:, :, -1] = np.log(floor + uniform_filter1d(detrended**2, 3, axis=0).clip(0))
 
     phase_terms = phase_error_terms(model, own, difference_sigma, relative_noise)

@@ -9,7 +9,6 @@ logarithm is a quartic, which finds many. The statistic is the Poisson deviance,
 """
 
 import numpy as np
-from scipy.optimize import isotonic_regression
 from scipy.special import kl_div
 
 from proto.arrays import Floats, Mask
@@ -66,6 +65,8 @@ def _is_lumpy(counts: Floats) -> bool:
 
 def _one_peak(counts: Floats, peak: int) -> Floats:
     """The likeliest means that rise up to bin `peak`, and fall from there."""
+    from scipy.optimize import isotonic_regression  # slow to import, and few channels need it
+
     rising = isotonic_regression(counts[:peak]).x if peak else counts[:0]
     return np.concatenate([rising, isotonic_regression(counts[peak:], increasing=False).x])
 

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.special import betaincinv
 
-from proto.arrays import Ints, Mask, Soundings
+from proto.arrays import Floats, Ints, Mask, Soundings
 from proto.checks.pauses import paused
 from proto.checks.window import Window
 from proto.features.components import FAINT, centred, directions_of, modes_of, principal_components, shapes_of
@@ -148,8 +148,7 @@ def _search(points: Soundings, start: int, end: int, tolerance: _Tolerance) -> M
     probes = np.unique(
         np.linspace(max(0, first - 2 * spare), min(len(steps), last + spare) - 1, _PROBES).astype(np.int64)
     )
-    cosines = unit[steps[probes]] @ unit[steps].conj().T
-    similarity = np.abs(cosines) ** 2 if is_complex else cosines * np.abs(cosines)
+    similarity = _squared_cosines(unit[steps[probes]], unit[steps])
     near_in_time = (probes[:, None] + np.arange(-_MIN_SEPARATION, _MIN_SEPARATION + 1)).clip(
         0, len(steps) - 1
     )
@@ -181,6 +180,17 @@ def _search(points: Soundings, start: int, end: int, tolerance: _Tolerance) -> M
     # Each sounding takes the flags of its nearest probe.
     nearest = ((steps[probes][1:] + steps[probes][:-1]) / 2).searchsorted(np.arange(start, end))
     return np.asarray(np.stack([placed, replayed, duplicate])[:, nearest])
+
+
+def _squared_cosines(probes: Soundings, others: Soundings) -> Floats:
+    """Of unit vectors, shape (probes, others). Real ones keep their sign."""
+    if np.isrealobj(probes):
+        cosines = probes @ others.T
+        return np.asarray(cosines * np.abs(cosines))
+    # One real product gives the real and imaginary parts apart, which is faster to square than complex numbers are.
+    parts = as_real(np.concatenate([probes, 1j * probes])) @ as_real(others).T
+    np.square(parts, out=parts)
+    return np.asarray(parts[: len(probes)] + parts[len(probes) :])
 
 
 def _crowded_stretch(crowded: Mask, max_share: float) -> Mask:

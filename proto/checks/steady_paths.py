@@ -163,7 +163,8 @@ def _periodograms(series: Soundings, span: int, bins: int) -> Floats:
     padded[:, -series.shape[1] :] = series
     received = np.ones(count * size, dtype=np.float32)
     received[-series.shape[1] :] = series[0] != 0
-    power = np.abs(scipy.fft.fft(padded.reshape(-1, count, size), overwrite_x=True)) ** 2
+    spectra = scipy.fft.fft(padded.reshape(-1, count, size), overwrite_x=True)
+    power = spectra.real**2 + spectra.imag**2
 
     def grouped(values: Floats) -> Floats:
         return np.roll(values, bins // 2, axis=-1).reshape(*values.shape[:-1], -1, bins)

@@ -20,6 +20,7 @@ from proto.entropy.evidence import Evidence
 from proto.entropy.knowledge import EveKnowledge, Prediction
 from proto.entropy.linear_predictors import independent_rows, vector_autoregression
 from proto.entropy.power import past_power_nats
+from proto.entropy.regressors import needs_lags
 from proto.entropy.series import in_series_order
 from proto.entropy.worst_case import WorstCase
 from proto.reasons import ENTANGLED, REMEMBERS, Reason, Refused
@@ -36,6 +37,7 @@ class Charge:
     net_entropy_bits: float  # the formula above, before any public message is subtracted; it may be negative
     code_bits: float  # L, which does not use Eve's recording
     dependence_bits: float  # what the best predictor saves over independent Gaussians
+    worst_case_bits: float = 0.0  # what the worst case cost beyond the estimate
     known_bits: float = 0.0  # the information in Eve's recording
     excess_bits: float = 0.0  # what the recording cost beyond the assumed information
     strong_mode_bits: float = 0.0  # the recording's information per value, in the modes that she knows best
@@ -57,6 +59,7 @@ def charge(
     # 1. The shortest code, given this part's past and then the other parts too.
     codes = _codes_given_past(evidence, independent_bits)
     bits_given_past = _shortest(codes).bits
+    own_past_code_bits = min(code.renyi_bits(alpha) for code in codes)
     if evidence.part_side_information or evidence.part_values is not None:
         knowledge = replace(
             knowledge,
@@ -78,7 +81,7 @@ def charge(
     keyed = knowledge.keyed
     past_saves_bits, entropy_bits = independent_bits - bits_given_past, code_bits
     if worst_case is not None:
-        lower_bound = independent_rows(in_series_order(knowledge)).renyi_bits(alpha)
+        lower_bound = _independent_rows_bits(evidence.knowledge, own_past_code_bits, alpha)
         lower_bound -= worst_case.charge_bits(knowledge.values[keyed])
         entropy_bits = min(code_bits, lower_bound - (bits_given_past - best.bits))
         past_saves_bits = max(past_saves_bits, independent_bits - lower_bound)
@@ -94,6 +97,7 @@ def charge(
         net_entropy_bits=entropy_bits - eve_bits - allowance_bits,
         code_bits=code_bits,
         dependence_bits=independent_bits - best.bits,
+        worst_case_bits=code_bits - entropy_bits,
         known_bits=min(known_bits, best.bits),
         excess_bits=eve_bits - assumed_bits,
         strong_mode_bits=strong_mode_bits,
@@ -114,6 +118,16 @@ def _codes_given_past(evidence: Evidence, independent_bits: float) -> list[Predi
         if saved_bits:
             codes.append(Prediction(independent_bits - saved_bits, 0, codes[0].variance))
     return codes
+
+
+def _independent_rows_bits(knowledge: EveKnowledge, own_past_code_bits: float, alpha: float) -> float:
+    """The code that the lower bound starts from. Any that is no longer than that of independent rows will do.
+
+    Where the rows show no memory, the predictors' code is all but the same, which saves a fit.
+    """
+    if knowledge.series is None and not needs_lags(knowledge):
+        return own_past_code_bits
+    return independent_rows(in_series_order(knowledge)).renyi_bits(alpha)
 
 
 def _recording_information(

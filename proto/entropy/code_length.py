@@ -125,14 +125,12 @@ def _variance_regressors(knowledge: EveKnowledge, squares: Floats) -> Floats:
         columns.append(np.log(knowledge.inverse_power[keyed]))
     columns += [np.log(knowledge.intervals[keyed, None]), np.log(knowledge.lengths[keyed, None])]
     short_span, long_span = _BURST_SPANS[1:3]
-    if (
-        modes > 1
-    ):  # the recent size of this mode, as a mean square and as a mean magnitude, which outliers sway less
-        columns += [np.log(0.2 + recent(padded, span)) for span in (short_span, long_span)]
-        columns.append(np.log(0.1 + recent(np.sqrt(padded), span=15)))
-    if modes > 1 and not knows_row_gain(
-        knowledge
-    ):  # the mean of this row's earlier modes and of the recent rows
+    if modes > 1:
+        # The recent size of this mode, as a mean square and as a mean magnitude, which outliers sway less.
+        columns += [np.log(0.2 + recent(padded, span), dtype=np.float32) for span in (short_span, long_span)]
+        columns.append(np.log(0.1 + recent(np.sqrt(padded), span=15), dtype=np.float32))
+    if modes > 1 and not knows_row_gain(knowledge):
+        # The mean of this row's earlier modes and of the recent rows.
         earlier_modes = np.cumsum(squares, axis=1) - squares
         columns.append(np.log(0.05 + (of_rows[short_span] + earlier_modes) / (1 + np.arange(modes))))
     if modes < MANY_MODES:  # the level itself, since power in dB changes fastest in a fade

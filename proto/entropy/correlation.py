@@ -138,11 +138,11 @@ class Correlation:
 
     def _significant(self, lags: Sequence[Pairs]) -> list[Estimate]:
         """The estimates of the sum of c that are beyond chance, from the statistics that need no phase."""
-        traces = [
-            _sum([statistic.trace(pairs) for pairs in lags])
-            for statistic in (self.tone_powers, self._taps, self._products)
-            if statistic is not None
-        ]
+        with_traces = [each for each in (self._taps, self._products) if each is not None]
+        # Without timing errors, the products' trace measures what the tone powers' does, and more precisely.
+        if not with_traces or self._values is None:
+            with_traces.append(self.tone_powers)
+        traces = [_sum([statistic.trace(pairs) for pairs in lags]) for statistic in with_traces]
         found = [trace for trace in traces if trace.exceeds(_TRACE_SIGNIFICANCE)]
         if self._products is None:
             found.append(_sum([self._from_tone_norm(pairs) for pairs in lags]))

@@ -98,7 +98,8 @@ class Model:
 
     def project(self, vectors: Floats) -> Floats:
         """Vectors (rows, size) as values (rows, modes)."""
-        return np.asarray(((vectors - self.mean) @ self.basis).clip(-FARTHEST, FARTHEST))
+        values = (vectors - self.mean) @ self.basis
+        return np.asarray(values.clip(-FARTHEST, FARTHEST, out=values))
 
     def strides(self, soundings: int) -> Ints:
         """Row lengths at the fixed stride."""

@@ -106,7 +106,8 @@ def tap_floor(rows: Soundings, tones: Ints) -> Floats:
 def emptiest_tap_power(rows: Soundings, tones: Ints) -> float:
     """The noise power on one tone of complex soundings, if some delay holds no path. Otherwise it is more."""
     run, window = max(_tone_runs(rows, tones), key=lambda pair: len(pair[1]))
-    return float(np.mean(np.abs(np.fft.fft(run * window)) ** 2, axis=0).min() / (window @ window))
+    taps = np.fft.fft(run * window)
+    return float(np.vecdot(taps, taps, axis=0).real.min() / len(rows) / (window @ window))
 
 
 def _tone_runs(rows: Soundings, tones: Ints) -> list[tuple[Soundings, Floats]]:

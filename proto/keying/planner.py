@@ -30,6 +30,7 @@ from proto.reasons import (
     SHORT,
     STILL,
     STILL_SERIES,
+    TOO_CORRELATED,
     WEAK,
     Reason,
     Refused,
@@ -213,6 +214,8 @@ class Planner:
         # Saves reconciling a block that cannot pay for it. The ledger would come to the same.
         if not selection.block.quantizer.even and unexpected_bits > _REFUSAL_FACTOR * selection.expected_bits:
             raise Refused(PREDICTABLE)
+        if charge.worst_case_bits > selection.expected_bits:
+            raise Refused(TOO_CORRELATED)
         if charge.excess_bits > _REFUSAL_FACTOR * max(selection.expected_bits, charge.code_bits / 2):
             raise Refused(EVE_KNOWS_TOO_MUCH)
 

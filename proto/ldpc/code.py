@@ -1,7 +1,6 @@
 """A quasi-cyclic code as a list of edges, and the nested syndromes it gives."""
 
 import heapq
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -50,8 +49,10 @@ class Code:
 
     def cuts(self, count: int) -> Ints:
         """The first `count` places to cut, each the middle of the longest layer. Fewer if they run out."""
-        longest = [(start - end, start) for start, end in itertools.pairwise(self.bounds.tolist())]
-        heapq.heapify(longest)
+        starts, lengths = self.bounds[:-1], np.diff(self.bounds)
+        # No more than `count` layers are cut. In this order they already form a heap.
+        order = np.argsort(-lengths, kind="stable")[:count]
+        longest = list(zip((-lengths[order]).tolist(), starts[order].tolist(), strict=True))
         cuts: list[int] = []
         while len(cuts) < count and longest[0][0] < -1:
             negative, start = longest[0]

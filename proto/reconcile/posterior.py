@@ -68,7 +68,7 @@ class Plane:
 
     def spread_bits(self) -> float:
         """The standard deviation of a word's self-information."""
-        ratios = self.ratios.clip(1e-12)
+        ratios = self.ratios.clip(1e-12, 1e12).astype(np.float32)
         variance = (ratios / (1 + ratios) ** 2) @ np.log2(ratios) ** 2
         # A shared phase makes a row's values err together.
         return math.sqrt(variance * (2 if self.has_phase else 1))

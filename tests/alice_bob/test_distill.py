@@ -42,7 +42,7 @@ def command(capsys, *arguments):
 )
 def test_the_share_of_capacity(block, snr_db, share):
     case = reference(10 + max(900, 5 * block), snr_db=snr_db)
-    result = distill(case.alice, case.bob, model="paper", eve_correlation=0, block=block)
+    result = distill(case.alice, case.bob, model="paper", eve_correlation=0, block=block, entropy="estimate")
     assert result.alice_key == result.bob_key
     assert share < result.key_bits / len(case.alice) / CAPACITY[snr_db] < 1
     assert result.summary["disclosed_bits"] == result.summary["eve_disclosed_bits"]
@@ -59,11 +59,21 @@ def test_the_key_looks_uniform_and_differs_from_run_to_run():
 
 @pytest.mark.long
 @pytest.mark.statistical
+@pytest.mark.parametrize(("block", "share"), [(30, 0.55), (300, 0.85)])
+def test_the_share_of_capacity_under_the_worst_case(block, share):
+    case = reference(10 + max(900, 5 * block))
+    result = distill(case.alice, case.bob, model="paper", eve_correlation=0, block=block)
+    assert share < result.key_bits / len(case.alice) / CAPACITY[20] < 1
+    assert result.summary["entropy_method"] == "worst-case"
+
+
+@pytest.mark.long
+@pytest.mark.statistical
 @pytest.mark.parametrize("model", ["paper", "learn"])
 def test_phase_offsets_are_found_without_a_flag(model):
     rng, case = np.random.default_rng(1), reference(1510)
     plain, constant, changing = (
-        distill(case.alice, case.bob * turn, model=model, block=300).key_bits / 1510
+        distill(case.alice, case.bob * turn, model=model, block=300, entropy="estimate").key_bits / 1510
         for turn in (1, 0.3 * np.exp(2j), channels.turned(rng, 1510))
     )
     assert constant > plain - 2

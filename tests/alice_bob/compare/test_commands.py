@@ -123,7 +123,7 @@ def test_tune_says_what_it_found_and_that_can_be_run_again(tmp_path, capsys, mon
 def test_a_still_channel_gives_every_method_nothing():
     heard = simulate(Channel(doppler_hz=0), 150, seed=1)
     results = compare(heard.alice, heard.bob, tune=True)
-    assert [(result.secret_bits, bool(result.reason)) for result in results] == [(0, True)] * 6
+    assert [(result.secret_bits, bool(result.reason)) for result in results] == [(0, True)] * 7
 
 
 @pytest.mark.long_except(

@@ -165,9 +165,9 @@ def test_a_steady_channel_is_not_keyed_when_a_check_misses_it_for_a_while(monkey
     fitful = catalogue.Check(lambda seen: steady_paths(seen) & (next(calls) == 0), "steady")
     monkeypatch.setattr(catalogue, "OF_THE_SOURCE", (fitful,))
     monkeypatch.setattr(predictors, "PREDICTORS", predictors.PREDICTORS[:1])
-    assert distill(case.alice, case.bob, block=100, watch=0).key_bits == 0
+    assert distill(case.alice, case.bob, block=100, watch=0, entropy="estimate").key_bits == 0
     monkeypatch.setattr(History, "stands", lambda *_: False)
-    assert distill(case.alice, case.bob, block=100, watch=0).key_bits > 0
+    assert distill(case.alice, case.bob, block=100, watch=0, entropy="estimate").key_bits > 0
 
 
 def freedom_under_timing_errors(rng, case):

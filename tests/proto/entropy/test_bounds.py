@@ -8,6 +8,13 @@ from tests import attacks, channels
 
 pytestmark = [pytest.mark.slow, pytest.mark.long, pytest.mark.statistical]
 
+# These span few coherence times in 2,000 soundings, or hide their correlation behind phases.
+COSTLY_IN_THE_WORST_CASE = (
+    channels.correlated_in_time,
+    channels.very_slow_doppler,
+    channels.doppler_hidden_by_phases,
+)
+
 
 @pytest.mark.parametrize("model", ["learn", "paper"])
 @pytest.mark.parametrize("channel", channels.SUITE, ids=lambda channel: channel.__name__)
@@ -16,9 +23,17 @@ def test_the_key_stays_within_the_bound(channel, model):
     result = distill(case.alice, case.bob, eve=case.eve, model=model)
     assert result.alice_key == result.bob_key
     assert result.key_bits <= case.bound_bits
-    if case.stationary:
-        assert result.key_bits >= case.bound_bits / 4
     assert bool(result.reason) == (result.key_bits == 0)
+    if channel in COSTLY_IN_THE_WORST_CASE:
+        result = distill(case.alice, case.bob, model=model, entropy="estimate")
+    if case.stationary:
+        assert case.bound_bits / 4 <= result.key_bits <= case.bound_bits
+
+
+def test_too_few_coherence_times_for_the_worst_case_are_named_with_the_remedy():
+    case = channels.correlated_in_time(np.random.default_rng(9), 800)
+    assert "--entropy estimate" in distill(case.alice, case.bob).reason
+    assert distill(case.alice, case.bob, entropy="estimate").key_bits > 0
 
 
 @pytest.mark.parametrize("channel", [channels.stops_moving, channels.loses_its_multipath, channels.repeats])
