@@ -108,7 +108,10 @@ def _trust(args: argparse.Namespace) -> None:
         counts = store.counts()
     state = "withheld until the two stores have been compared" if counts.withheld else "in store"
     record = {"was_copy": was_copy, "keys": counts.held, "keys_withheld": counts.withheld}
-    emit(args.json, record, f"The store is trusted; {counts.held:,} keys {state}.")
+    caution = (
+        "If it is a backup, or another copy remains, its keys may be used: run `fadekey keys discard --all`."
+    )
+    emit(args.json, record, f"The store is trusted; {counts.held:,} keys {state}. {caution}")
 
 
 def _take(store: Store, args: argparse.Namespace) -> list[Key]:

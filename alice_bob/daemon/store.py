@@ -314,6 +314,12 @@ class Store(StoreFile):
         self.wipe_journal()
         return len(key_ids)
 
+    def discard_rotating(self, key_id: str) -> None:
+        """Erase the rotating key, unless a later one has replaced it."""
+        with self.transaction(write=True) as db:
+            db.execute("DELETE FROM rotating WHERE key_id = ?", (key_id,))
+        self.wipe_journal()
+
     def discard_unmatched(self) -> int:
         with self.transaction(write=True) as db:
             count = tables.erase_unmatched(db)

@@ -32,6 +32,7 @@ class KeyOut:
         self._hook = Hook(options.command, options.command_timeout_s) if options.command else None
         self._key: Key | None = None  # the latest agreed key, until it expires
         self._seen_id: str | None = None
+        self._expired_id: str | None = None  # of a key that is still to be erased from the store
         self._deadline = 0.0  # on the monotonic clock
         self._written_id: str | None = None  # "" for a random key
         self._why_random = "no fresh key has been agreed yet"
@@ -70,7 +71,7 @@ class KeyOut:
             if self._unread or last:
                 await self._read()
             if self._key and self._left_s() <= 0:
-                self._key = None
+                self._expired_id, self._key = self._key.key_id, None
                 self._why_random = f"the key was not renewed within {self._options.expiry_s:g} s"
             if self._key and last and not self._options.keep_at_exit:
                 self._key, self._why_random = None, "the daemon is stopping"
@@ -79,8 +80,16 @@ class KeyOut:
                 self._report("write", "")
             except OSError as error:
                 self._report("write", f"{self._path} cannot be written: {error.strerror}")
+            await self._erase_expired()
             if last:
                 return
+
+    async def _erase_expired(self) -> None:
+        """Or a longer `--key-out-expiry` would bring the key back at the next start or reload."""
+        if self._expired_id is not None:
+            with contextlib.suppress(StoreError):  # the link reports that, and the next tick tries again
+                await asyncio.to_thread(self._store.discard_rotating, self._expired_id)
+                self._expired_id = None
 
     def _left_s(self) -> float:
         """By the stricter clock: the monotonic one stops in a suspend, and the wall clock can be set back."""
@@ -110,6 +119,8 @@ class KeyOut:
         # A key from the future was stored before the clock was set back, so its age is unknown.
         if age_s < self._options.expiry_s and (age_s >= 0 or not starting):
             self._key, self._deadline = key, time.monotonic() + self._options.expiry_s - max(age_s, 0.0)
+        elif age_s >= 0:
+            self._expired_id = key.key_id
 
     async def _write(self) -> None:
         key = self._key

@@ -92,6 +92,15 @@ async def test_a_key_expires_and_renewal_recovers(delivery, path, rotate, caplog
             assert path.read_text() != line and is_key(path.read_text())
 
 
+async def test_a_longer_expiry_does_not_bring_an_expired_key_back(delivery, path, rotate, caplog):
+    made = delivery("--key-out", path, "--key-out-interval", 0.1, "--key-out-expiry", 1)
+    async with made:
+        line = rotate(made)
+        await eventually(lambda: "not renewed within 1 s" in caplog.text)
+    async with delivery("--key-out", path):
+        assert path.read_text() != line
+
+
 @pytest.mark.parametrize(("age_s", "restored"), [(0, True), (700, True), (721, False), (-100, False)])
 async def test_a_restart_restores_only_a_fresh_key(delivery, path, rotate, monkeypatch, age_s, restored):
     now = time.time()
