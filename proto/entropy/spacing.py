@@ -16,7 +16,8 @@ import numpy as np
 from proto.arrays import Floats, Ints, Soundings
 from proto.entropy.correlation import NEAR_ROWS, Correlation, CorrelationMeter
 from proto.entropy.pace import Pace, measure_pace, row_lengths
-from proto.entropy.statistics import Pairs
+from proto.entropy.statistics import Pairs, Statistic
+from proto.features.components import directions_of
 from proto.features.marks import find_pauses, has_shape
 from proto.features.model import row_starts
 from proto.offer.schemes import scheme_of
@@ -35,6 +36,8 @@ _MARKOV_EXPONENT = 2.5
 # The key from a single value, such as RSSI, is far below what the whole channel holds, so more smoothness is allowed.
 # The power of Rayleigh fading that is sounded ten times a wavelength has p = 4.5.
 _SINGLE_VALUE_EXPONENT = 3.0
+_DIRECTION_COMPONENTS = 3  # weaker ones are noisy
+_MIN_COSINE = 0.1  # between consecutive changes of a smooth channel, beyond three standard errors
 
 
 @dataclass(frozen=True, repr=False)
@@ -96,7 +99,7 @@ def choose_spacing(
         return Spacing(
             moving, pace, _best_distance(correlation, pace) * (_AVERAGED_SPACING if averaged else 1)
         )
-    if hidden_memory or _is_band_limited(correlation, pace):
+    if hidden_memory or _is_band_limited(correlation, pace) or _keeps_direction(correlation.tone_powers):
         return Spacing(moving, pace, _best_distance(correlation, pace))
     return None
 
@@ -161,3 +164,16 @@ def _is_band_limited(correlation: Correlation, pace: Pace) -> bool:
             return last == 0 and correlation.total([pairs]) > powers.trace(pairs).value + 2 * _FAINT
         last = now.value
     return False
+
+
+def _keeps_direction(powers: Statistic) -> bool:
+    """Whether one change of the strongest components of the tone powers tends to go on in the direction of the last.
+
+    A smooth channel's does, however irregular its soundings are. If their times are not recorded, its mean correlation
+    can decay like a Markov process's, whose changes have a negative mean cosine.
+    """
+    if powers.size < _DIRECTION_COMPONENTS:
+        return False
+    directions = directions_of(np.diff(powers.features[:, :_DIRECTION_COMPONENTS], axis=0))
+    cosines = np.vecdot(directions[:-1], directions[1:])
+    return bool(cosines.mean() > _MIN_COSINE + 3 * cosines.std() / np.sqrt(len(cosines)))

@@ -137,7 +137,7 @@ class Planner:
     def _plan(self, part: int, rows: Rows, screening: Screening) -> Plan:
         model, refuted = self.parts[part], screening.refute(part, has_series=rows.series is not None)
         if len(rows.moved) < FEWEST_ROWS:
-            raise Refused(SHORT)
+            raise Refused(_refutation(refuted) or SHORT)
         part_soundings = model.view(rows.soundings)
         if rows.series is not None and are_still(part_soundings, rows.series, model.normalization.tones):
             raise Refused(STILL_SERIES)
@@ -246,9 +246,14 @@ def _diversity(kappa: float) -> int:
     return max(1, int(DIVERSITY_UNITS / kappa))
 
 
+def _refutation(refuted: dict[Check, Mask]) -> Reason | None:
+    """The reason of the check that refutes the most, if that is much of the block."""
+    check = max(reversed(refuted), key=lambda check: refuted[check].mean(), default=None)
+    return Reason(check.reason) if check is not None and refuted[check].mean() > _REASON_SHARE else None
+
+
 def _reason_for_too_few_rows(model: Model, rows: Rows, refuted: dict[Check, Mask]) -> Reason:
     """Why too little is left to key."""
-    check = max(reversed(refuted), key=lambda check: refuted[check].mean(), default=None)
-    if check is not None and refuted[check].mean() > _REASON_SHARE:
-        return Reason(check.reason)
+    if reason := _refutation(refuted):
+        return reason
     return STILL if is_still(model.view(rows.soundings[rows.first :]), model.normalization.tones) else WEAK

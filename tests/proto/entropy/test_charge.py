@@ -46,13 +46,14 @@ def test_bob_solves_for_a_timing_error(monkeypatch):
     assert walks.share(case) < 0.6 * solved
 
 
-def test_rows_by_number_would_pass_the_bound(monkeypatch):
+def test_rows_by_number_would_credit_amplitudes_with_the_whole_channel(monkeypatch):
     rng = np.random.default_rng(1)
     case = walks.along(rng, np.cumsum(rng.exponential(0.1, 1000)), 45, responses=channels.paths(30))
     case = replace(case, alice=np.abs(case.alice), bob=np.abs(case.bob))
-    assert 0 < walks.share(case) < 1
+    assert 0 < walks.share(case) < 0.5
     monkeypatch.setattr(spacing, "_is_band_limited", lambda *_: False)
-    assert walks.share(case) > 1
+    monkeypatch.setattr(spacing, "_keeps_direction", lambda *_: False)
+    assert walks.share(case) > 0.8  # about 1.03, and amplitudes hold at most half of the bound
 
 
 def test_independent_soundings_of_few_modes_are_not_taken_for_smooth():

@@ -9,7 +9,8 @@ import pytest
 
 from proto.checks import catalogue
 from proto.checks.lookahead import Lookahead
-from proto.entropy import predictors
+from proto.entropy import predictors, spacing
+from proto.entropy.correlation import CorrelationMeter
 from proto.features import candidates
 from tests import attacks, channels
 
@@ -23,6 +24,9 @@ def defended(request, monkeypatch):
         monkeypatch.setattr(catalogue, "OF_STRETCHES", ())
         monkeypatch.setattr(catalogue, "OF_THE_SOURCE", ())
         monkeypatch.setattr(predictors, "PREDICTORS", predictors.PREDICTORS[:1])
+        monkeypatch.setattr(CorrelationMeter, "uses_worst_case", lambda *_: False)
+        monkeypatch.setattr(spacing, "_is_band_limited", lambda *_: False)
+        monkeypatch.setattr(spacing, "_keeps_direction", lambda *_: False)
         monkeypatch.setattr(Lookahead, "may_publish", lambda *_: True)
         monkeypatch.setattr(candidates, "DOMINANT", np.inf)
     return request.param == "defended"
@@ -39,7 +43,7 @@ def test_steady_motion_and_an_eve_with_only_the_traffic(defended, paths):
 
 @pytest.mark.statistical
 def test_steady_motion_is_caught_in_the_first_block_with_no_look_ahead(defended):
-    made = attacks.run(channels.steady_motion(np.random.default_rng(2), 80, 24), watch=0, entropy="estimate")
+    made = attacks.run(channels.steady_motion(np.random.default_rng(2), 80, 24), watch=0)
     assert bool(attacks.broken(made)) != defended
 
 
@@ -60,6 +64,9 @@ def test_many_paths_and_an_eve_who_knows_their_delays_and_dopplers(defended, own
 def test_calibration_does_not_publish_a_replay_of_what_was_keyed(defended, block, monkeypatch, request):
     if not defended:
         request.getfixturevalue("pinned_seeds")
+        monkeypatch.setattr(CorrelationMeter, "uses_worst_case", lambda *_: False)
+        monkeypatch.setattr(spacing, "_is_band_limited", lambda *_: False)
+        monkeypatch.setattr(spacing, "_keeps_direction", lambda *_: False)
         monkeypatch.setattr(Lookahead, "may_publish", lambda *_: True)
     case = channels.repeats(np.random.default_rng(4), 1500, period=300)
     made = attacks.run(case, block=block)

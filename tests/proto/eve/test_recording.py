@@ -171,7 +171,8 @@ def test_a_part_of_a_slow_channels_spectrum_is_charged(hears, least):
     hidden = (np.abs(np.fft.fftfreq(count)) < 0.02) == (hears == "fast")
     case = channels.both_hear(rng, np.fft.ifft(waves, axis=0, norm="ortho"), 0)
     case = replace(case, bound_bits=shared_bits(np.outer(spectrum[hidden], SNRS)))
-    assert least <= walks.share(case, eve=np.fft.ifft(waves * ~hidden[:, None], axis=0, norm="ortho")) < 1
+    eve = np.fft.ifft(waves * ~hidden[:, None], axis=0, norm="ortho")
+    assert least <= walks.share(case, eve=eve, entropy="estimate") < 1
 
 
 @pytest.mark.long
