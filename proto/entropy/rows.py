@@ -85,10 +85,11 @@ class RowMaker:
             past = spacing.lengths(0, first) if first else model.strides(0)
         moved = np.ones(len(own), dtype=bool)
         if spacing is not None and self._fixed_stride and len(own):
-            moved = (
-                spacing.travelled(row_starts(own, len(soundings)), len(soundings))
-                > _MIN_DISTANCE * spacing.distance
-            )
+            travelled = spacing.travelled(row_starts(own, len(soundings)), len(soundings))
+            wanted = spacing.distance
+            if self._meter.uses_worst_case(self._settings):  # which charges rows that are too close
+                wanted = min(wanted, float(np.median(travelled)))
+            moved = travelled > _MIN_DISTANCE * wanted
         lengths = np.concatenate([past, own])
         middles = model.average(clock, lengths) if len(lengths) else clock[:0]
         usual = np.median(np.diff(middles)) if len(middles) > 1 else 1.0

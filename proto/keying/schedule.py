@@ -28,6 +28,7 @@ _POOR_YIELD, _GOOD_YIELD = 0.25, 0.4  # shares of the expected key
 _CHANCE_BITS = 100  # by which a short block may miss its expected key
 _MIN_ROWS_WITH_EVE = 400  # Eve's recording takes many rows to regress on
 _FIRST_KEY_BITS = 300  # what the shortest block should give
+_WORST_CASE_BITS = 600  # about what the worst case takes from a short block, whatever its correlation
 _STEADY_BLOCKS = 4  # good blocks of the longest length in a row, after which a recording's blocks double
 
 
@@ -93,18 +94,19 @@ class Schedule:
         self._bits_per_sounding = max(
             sum(expected_bits_per_sounding(part, self._settings) for part in parts), 1e-3
         )
-        self._first, self._efficient = (self._shortest(model, share) for share in (0.5, 0.85))
+        key_bits = _FIRST_KEY_BITS + (_WORST_CASE_BITS if worst_case else 0)
+        self._first, self._efficient = (self._shortest(model, share, key_bits) for share in (0.5, 0.85))
         rows = max(rows_to_regress(parts), self._min_rows, MEASURED_ROWS if worst_case else 0)
         self._vetting = max(self._efficient, rows * model.stride)
         wanted = max(self._efficient, self._block) if self._block_soundings else self._first
         self._block = min(self._longest, wanted)
 
-    def _shortest(self, model: Model, share: float) -> int:
-        """The shortest block that gives a key, at this share of the best rate."""
+    def _shortest(self, model: Model, share: float, key_bits: int) -> int:
+        """The shortest block that is expected to give `key_bits`, at this share of the best rate."""
         size, best = MIN_BLOCK, expected_bits_per_sounding(model, self._settings)
         while size < self._longest and not self._fixed:
             rate = expected_bits_per_sounding(model, self._settings, size)
-            if rate * size >= _FIRST_KEY_BITS and rate >= share * best:
+            if rate * size >= key_bits and rate >= share * best:
                 return size
             size *= 2
         return self._longest

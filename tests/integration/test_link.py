@@ -149,7 +149,7 @@ def test_a_recording_is_never_used_twice(lab):
         ]
         return [daemon.wait() for daemon in daemons], daemons[0]
 
-    (statuses, first), (again, second), (last, third) = run("--keys", 5), run(), run()
+    (statuses, first), (again, second), (last, third) = run("--keys", 5, "--block", 100), run(), run()
     assert (statuses, again, last) == ([0, 0], [0, 0], [3, 3])
     assert first.events[-1]["soundings"] + second.events[-1]["soundings"] <= 700
     assert "no unused soundings" in third.errors

@@ -84,7 +84,9 @@ def test_a_release_1_bob_finds_no_more_shortfall_than_alice_admits(lab):
     np.save(lab.folder / "alice.npy", np.stack([case.alice * bursts, case.alice[::-1]], axis=2)[..., None])
     np.save(lab.folder / "bob.npy", case.bob * bursts)
     lab.broker().ready()
-    alice = lab.daemon("alice", "--trace", lab.folder / "alice.npy", "--antenna", "all")
+    alice = lab.daemon(
+        "alice", "--trace", lab.folder / "alice.npy", "--antenna", "all", "--entropy", "estimate"
+    )
     bob = lab.daemon("bob", "--trace", lab.folder / "bob.npy", **release_1)
     assert (alice.wait(), bob.wait()) == (0, 0), alice.errors + bob.errors
     assert (bob.events[-1]["blocks_failed"], bob.events[-1]["blocks"] >= 3) == (0, True)
