@@ -163,7 +163,9 @@ class World:
         self.meddle = lambda sender, frame: [frame]
         self.sent, self._flying, self._order = [], [], itertools.count()
         case = case or small_channel()
-        ours = {"psk": psk, "settings": Settings(**{"block": 30, **settings}), "hybrid": hybrid}
+        # Under the worst case, the first blocks of so few values would give no key.
+        keying = Settings(**{"block": 30, "entropy": "estimate", **settings})
+        ours = {"psk": psk, "settings": keying, "hybrid": hybrid}
         self.alice = Node(self, "alice", case.alice, folder, **ours)
         self.bob = Node(self, "bob", case.bob, folder, **{**ours, **(bob or {})})
         self.nodes = {"alice": self.alice, "bob": self.bob}

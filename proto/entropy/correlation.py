@@ -60,14 +60,16 @@ class CorrelationMeter:
     normalization: Normalization
     alice: Soundings
     bob: Soundings
-    steady_timing: bool  # the soundings are complex, and their paths stay at their delays
+    steady_timing: (
+        bool  # complex soundings are keyed, not just their total power, and paths stay at their delays
+    )
 
     @classmethod
     def learn(cls, normalization: Normalization, stretches: Sequence[Stretch]) -> "CorrelationMeter":
         alice, bob = (np.concatenate(side)[-_MAX_PAIRS:] for side in zip(*stretches, strict=True))
         if np.isrealobj(alice) or normalization.keeps_delays or normalization.is_total_power:
             bob = equalized(normalization, bob, equalizer(normalization, alice, bob))
-            return cls(normalization, alice, bob, np.iscomplexobj(alice))
+            return cls(normalization, alice, bob, np.iscomplexobj(alice) and not normalization.is_total_power)
         retiming = Normalization.without_reference("phase-gain-slope", normalization.tones)
         return cls(normalization, alice, *_retimed(retiming, alice, bob))
 

@@ -94,7 +94,8 @@ def choose_spacing(
         return None
     correlation = meter.measure(soundings[moving], powers[moving])
     pace = measure_pace(correlation.tone_powers, np.diff(times)[moving[1:] - 1])
-    hidden_memory = np.iscomplexobj(soundings) and not meter.steady_timing
+    keeps_tones = np.iscomplexobj(soundings) and not meter.normalization.is_total_power
+    hidden_memory = keeps_tones and not meter.steady_timing
     if meter.uses_worst_case(settings):
         return Spacing(
             moving, pace, _best_distance(correlation, pace) * (_AVERAGED_SPACING if averaged else 1)

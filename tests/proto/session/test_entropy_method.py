@@ -69,13 +69,21 @@ def test_both_sides_label_blocks_keys_and_totals_alike(make_world, plans, capsys
     world.check()  # which counts the bits of `diversity` too
 
 
+def test_coherent_radios_get_the_worst_case_on_both_sides(make_world):
+    world = make_world(entropy="auto", block=100)
+    assert world.make(2)
+    assert labels(world.alice) == labels(world.bob)
+    assert labels(world.bob)[1:] == ({"worst-case"}, "worst-case")
+    world.check()
+
+
 @pytest.mark.parametrize("old", ["alice", "bob"])
 def test_a_version_3_peer_gets_estimates(make_world, monkeypatch, old):
     if old == "alice":
         monkeypatch.setattr(alice, "negotiate", lambda ours, theirs, _: negotiate(ours, theirs))
     else:
         monkeypatch.setattr(bob, "welcome_version", lambda nonce: 1)
-    world = make_world()
+    world = make_world(entropy="auto")
     assert world.make(2)
     assert world.alice.party.version == world.bob.party.version == 3
     assert labels(world.alice) == labels(world.bob) == ({("estimate", None)}, {"estimate"}, "estimate")

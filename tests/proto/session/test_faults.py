@@ -111,7 +111,7 @@ def test_bob_refuses_a_longer_key_than_his_ledger_allows(make_world, monkeypatch
     monkeypatch.setattr(
         "proto.secrecy.ledger.Ledger.longest_key_bits", lambda ledger: int(ledger.balance) // 8 * 8 + 8
     )
-    world = make_world(entropy="estimate")  # under which even the first block has a key
+    world = make_world()
     assert world.run(lambda: len(world.bob.of(BlockDone)) == 2)
     assert all("longer key" in block.reason for block in world.bob.of(BlockDone))
     assert not world.alice.keys()

@@ -178,7 +178,7 @@ def test_a_damaged_exchange_never_gives_differing_keys(make_world, monkeypatch, 
 
 
 def test_an_exchange_made_with_each_side_apart_fails_the_blocks_tags(make_world):
-    world, answers = make_world(psk=None, entropy="estimate"), []
+    world, answers = make_world(psk=None), []
 
     def between(sender, frame):
         parts = wire.Frame.split(frame, sender)

@@ -75,7 +75,7 @@ def test_keys_follow_within_a_second_or_two_of_an_outage(make_world, lost):
 
 def test_long_messages_cross_in_fragments_despite_faults_and_eve_follows(make_world, monkeypatch):
     monkeypatch.setattr("proto.session.pacing.MAX_FRAME_BYTES_V2", 20_000)
-    world = make_world(wide(small_channel(300), 19), entropy="estimate")
+    world = make_world(wide(small_channel(300), 19))
     world.loss = world.doubling = 0.1
     world.delay_s = 0.5
     assert world.make(3)

@@ -63,7 +63,7 @@ def test_a_thief_signs_only_until_the_first_renewal(
         monkeypatch.setattr(
             Endpoint, "_retire_key", lambda party, run: setattr(run, "renewal_acknowledged", False)
         )
-    world = make_world(entropy="estimate")  # under which the first block is long enough to renew from
+    world = make_world()
     if version == 2:
         speak_version_2(world.nodes[PEER[victim]])
     stop_after(world, after)
