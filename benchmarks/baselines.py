@@ -19,8 +19,9 @@ from sim_radio import Channel, capacity_bits, simulate
 from tests import channels
 
 PAGE = Path(__file__).parents[1] / "docs" / "comparing.md"
-# Without a recording of Eve the baselines pay nothing for her, so fadekey is told to do the same.
-KEYING = {"eve_correlation": 0.0}
+# Without a recording of Eve the baselines pay nothing for her, so fadekey is told to do the same. Their entropy
+# is an estimate, and so is its own here.
+KEYING = {"eve_correlation": 0.0, "entropy": "estimate"}
 PAPERS = [
     f"paper:block={block},levels={levels},rate={rate}"
     for block, levels, rate in itertools.product((300, 3000), (2, 4), (0.3, 0.5, 0.7))

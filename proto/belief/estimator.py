@@ -9,6 +9,7 @@ known only to its cell, so the E-step replaces it by its mean and variance in th
 least squares with forward selection, and then a fit of the noise.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -52,6 +53,7 @@ _VARIANCE_PRIOR_ROWS = 40  # the weight of a prior that the variance's regressor
 _MIN_GAIN_NATS, _MIN_GAIN_NATS_PER_VALUE = 15.0, 0.01  # a varying variance must save their sum
 # A tail is heavy if the fourth moment passes a Gaussian's by this share, and by six standard errors of 1.6/√count more.
 _MIN_KURTOSIS_EXCESS = 0.2
+_MAX_SHIFTS = 8  # of the calibration's rows
 _TAIL_SAMPLES = 4000  # values that the tail is fitted to
 _TAIL_VARIANCE = 4  # a tail of probability p costs about as much as 1 + 4p times the variance
 
@@ -176,10 +178,13 @@ class Estimator:
         model = self.model
         half_cell = model.lattice / 2 + _CALIBRATION_CELL * np.sqrt(1 - model.correlation**2)
         examples = []
-        for alice, own in stretches:
-            values = extract(model, alice).values
+        # Where a row leaves soundings out, rows that end earlier have other noise, and so are further examples.
+        shifts = model.max_averaged * np.arange(np.clip(model.stride // model.max_averaged, 1, _MAX_SHIFTS))
+        for (alice, own), shift in itertools.product(stretches, shifts):
+            end = max(0, len(alice) - shift)
+            values = extract(model, alice[:end]).values
             if len(values):
-                features = extract(model, equalized(model.normalization, own, self.gains))
+                features = extract(model, equalized(model.normalization, own[:end], self.gains))
                 examples.append((self._regressors(features, np.ones(len(values), dtype=bool)), values))
         # The phase errors are estimated better once the rest has been fitted.
         passes = 2 if model.normalization.removes_phase else 1

@@ -46,6 +46,7 @@ _MAX_MISMATCH = 1.5  # of reciprocal complex values; 0 is identical and 2 is unc
 _MAX_MODES_PER_SOUNDING = 0.4  # beyond this, a wide band needs a longer calibration
 # A whole row is averaged if it spans no more half-lives of the correlation than this. Nyquist's spacing is 1.7 to 2.3.
 _AVERAGED_HALF_LIVES = 3.5
+_STRIDE_HALF_LIVES = 1.5  # at least
 _MIN_HALF_LIFE = 0.6  # soundings; independent ones give 0.5
 _SLOWEST = 4  # times the stride: a row is averaged whole down to a quarter of the speed, but not over a pause
 _MIN_ROWS = 20  # a stride is tried only if it leaves this many rows
@@ -123,7 +124,8 @@ def calibrate(
         meter = CorrelationMeter.learn(candidate.normalization, stretches)
         spacing = choose_spacing(meter, longest, np.arange(len(longest), dtype=float), settings)
         if spacing is not None:
-            stride = min(spacing.stride, MAX_STRIDE)
+            # A calibration of few coherence times understates the correlation, and so the spacing.
+            stride = min(max(spacing.stride, int(_STRIDE_HALF_LIVES * coherence.half_life)), MAX_STRIDE)
             learnt = [_learn_spaced(candidate, stretches, stride, version)]
         else:  # averaging pays where noise would hide the change from one sounding to the next
             stride, max_stride = 1, count // _MIN_ROWS if coherence.slow else 1
@@ -138,7 +140,7 @@ def calibrate(
             best = Finding(None, 0.0, coherence, spacing=stride)
     best = replace(best, moving=count)
     if best.model is not None:
-        return replace(best, faint=has_shape(longest) and is_still(longest, tones))
+        return replace(best, faint=has_shape(longest) and is_still(longest, tones, shared=True))
     return replace(best, reason=_reason_for_no_model(stretches, tones, reciprocal, settings, best.coherence))
 
 

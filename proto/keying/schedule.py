@@ -57,7 +57,7 @@ class Schedule:
         self._block_soundings = 0  # in all blocks so far
         self._since_calibration = 0
         self._recalibrations = 0  # since the last block with a fair yield
-        self._good_blocks = 0
+        self._good_blocks, self._steady_blocks = 0, _STEADY_BLOCKS
         self._poor_yield = False
 
     def extension(self, finding: Finding, held: int, left: int | None) -> int:
@@ -97,6 +97,8 @@ class Schedule:
         key_bits = _FIRST_KEY_BITS + (_WORST_CASE_BITS if worst_case else 0)
         self._first, self._efficient = (self._shortest(model, share, key_bits) for share in (0.5, 0.85))
         rows = max(rows_to_regress(parts), self._min_rows, MEASURED_ROWS if worst_case else 0)
+        # The worst case's margin on κ shrinks with the block, so there a recording's blocks double at once.
+        self._steady_blocks = 0 if worst_case else _STEADY_BLOCKS
         self._vetting = max(self._efficient, rows * model.stride)
         wanted = max(self._efficient, self._block) if self._block_soundings else self._first
         self._block = min(self._longest, wanted)
@@ -124,7 +126,7 @@ class Schedule:
         if left is not None and not self._since_calibration:
             self._block = max(self._block, self._vetting)
         size = self._block
-        if left is not None and self._good_blocks >= _STEADY_BLOCKS:
+        if left is not None and self._block_soundings and self._good_blocks >= self._steady_blocks:
             size *= 2
         # No longer than it takes to fill the store.
         size = min(size, max(self._first, int(1.3 * room_bits / self._bits_per_sounding)))

@@ -1,4 +1,4 @@
-"""Telling a static channel from one that fades. This only chooses the sentence that says why there is no key."""
+"""Telling a static channel from one that fades. It words the reason for no key, and lengthens a calibration."""
 
 import numpy as np
 
@@ -8,8 +8,11 @@ from proto.features.normalization import TINY, Normalization, real_normalization
 _FEW_TONES = 16  # up to this many are separate channels, whose levels need not resemble their neighbours'
 
 
-def is_still(rows: Soundings, tones: Ints) -> bool:
-    """Whether `rows` (soundings, tones) vary by little more than a receiver's noise."""
+def is_still(rows: Soundings, tones: Ints, shared: bool = False) -> bool:
+    """Whether `rows` (soundings, tones) vary by little more than a receiver's noise.
+
+    If the change is known to be `shared` by both sides, it is no noise, and only its size counts.
+    """
     if _is_rssi(rows):
         # In dB the mean says nothing of the change, and a receiver's own noise is under one step.
         return bool(np.mean(np.var(rows, axis=0)) < 1.0)
@@ -24,7 +27,7 @@ def is_still(rows: Soundings, tones: Ints) -> bool:
     adjacent_correlation = np.mean(change[:, 1:] * change[:, :-1]) / (np.mean(change**2) + TINY)
     has_fixed_shape = np.var(amplitudes.mean(axis=0)) > 3 * np.mean(change**2) / len(amplitudes)
     max_variance = 0.003 if adjacent_correlation > 0.5 else 0.03
-    only_noise = adjacent_correlation < 0.1 and has_fixed_shape
+    only_noise = adjacent_correlation < 0.1 and has_fixed_shape and not shared
     return bool(np.mean(change**2) < max_variance or only_noise)
 
 

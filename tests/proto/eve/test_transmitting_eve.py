@@ -51,9 +51,11 @@ def test_with_public_pilots_she_recovers_every_block_of_a_still_room(monkeypatch
 @pytest.mark.long
 @pytest.mark.statistical
 def test_a_moving_room_keeps_its_key_at_minus_10_db(moving):
-    found = outcome(*(rows[:400] for rows in moving.soundings("injects", -10)))
-    assert found.bits_per_sounding >= 25
-    assert found.recovered == 0
+    soundings = [rows[:400] for rows in moving.soundings("injects", -10)]
+    for entropy, least in (("estimate", 25), ("worst-case", 10)):
+        found = outcome(*soundings, entropy=entropy)
+        assert found.bits_per_sounding >= least
+        assert found.recovered == 0
 
 
 @pytest.mark.long

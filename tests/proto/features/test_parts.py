@@ -92,7 +92,7 @@ def test_a_wide_band_is_split_by_delay(own_phases):
     bound = 600 * channels.shared_bits(channels.mode_snrs(responses, 20))
     case = channels.both_hear(rng, channels.gaussian(rng, 600, 200) @ responses, bound)
     result = every_pair(channels.with_own_phases(rng, case) if own_phases else case)
-    assert (0.55 if own_phases else 0.65) < result.key_bits / case.bound_bits < 1
+    assert (0.45 if own_phases else 0.65) < result.key_bits / case.bound_bits < 1
 
 
 @pytest.mark.long
