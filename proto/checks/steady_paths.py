@@ -164,7 +164,7 @@ def _periodograms(series: Soundings, span: int, bins: int) -> Floats:
     received = np.ones(count * size, dtype=np.float32)
     received[-series.shape[1] :] = series[0] != 0
     spectra = scipy.fft.fft(padded.reshape(-1, count, size), overwrite_x=True)
-    power = spectra.real**2 + spectra.imag**2
+    power: Floats = spectra.real**2 + spectra.imag**2  # type: ignore[assignment]
 
     def grouped(values: Floats) -> Floats:
         return np.roll(values, bins // 2, axis=-1).reshape(*values.shape[:-1], -1, bins)

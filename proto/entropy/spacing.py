@@ -74,7 +74,8 @@ def _lengths(pace: Pace, distance: float) -> Ints:
         return row_lengths(pace, distance)
     # A sounding that has jumped begins a row, however soon it comes.
     starts = row_starts(row_lengths(pace, _RESOLUTION), len(pace))
-    return np.diff(np.union1d(starts, np.flatnonzero(pace.jumps)), append=len(pace))
+    starts = np.union1d(starts, np.flatnonzero(pace.jumps))
+    return np.asarray(np.diff(starts, append=len(pace)), dtype=np.int64)
 
 
 def choose_spacing(

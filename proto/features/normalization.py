@@ -107,7 +107,7 @@ def emptiest_tap_power(rows: Soundings, tones: Ints) -> float:
     """The noise power on one tone of complex soundings, if some delay holds no path. Otherwise it is more."""
     run, window = max(_tone_runs(rows, tones), key=lambda pair: len(pair[1]))
     taps = np.fft.fft(run * window)
-    return float(np.vecdot(taps, taps, axis=0).real.min() / len(rows) / (window @ window))
+    return float(np.vecdot(taps.T, taps.T).real.min() / len(rows) / (window @ window))
 
 
 def _tone_runs(rows: Soundings, tones: Ints) -> list[tuple[Soundings, Floats]]:
