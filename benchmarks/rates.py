@@ -15,7 +15,7 @@ from proto.settings import Settings
 from sim_radio import Channel, capacity_bits, simulate
 from tests import channels, walks
 
-PUBLISHED = {"model": "paper", "eve_correlation": 0}
+PUBLISHED = {"model": "paper", "eve_correlation": 0, "entropy": "estimate"}
 ARRAYS = {
     "1x1": {},
     "2x2": {"antennas": (2, 2)},
@@ -44,7 +44,7 @@ def cell(channel, count, **keying):
 
 
 def reference():
-    """Reference channel, published model, Eve independent: 0, 10, 20 and 30 dB"""
+    """Reference channel, published model, Eve independent, under the estimate: 0, 10, 20 and 30 dB"""
     for block, count in ((30, 6000), (300, 12_000), (3000, 30_000)):
         cells = (cell(Channel(snr_db=snr), count, block=block, **PUBLISHED) for snr in (0, 10, 20, 30))
         print(block, *cells, sep=" | ")
@@ -53,11 +53,14 @@ def reference():
 
 
 def learnt():
-    """Default flags at 20 dB: the reference channel on 30,000 soundings, and others on 20,000 with --block 300"""
+    """At 20 dB: the reference channel with default flags, and others with --block 300 under the estimate"""
     print("reference:", cell(Channel(), 30_000))
     for spread_ns, decay_ns in ((800, 400), (800, 50), (200, 200), (1600, 800), (3000, 2000)):
         channel = Channel(delay_spread_s=spread_ns * 1e-9, decay_s=decay_ns * 1e-9)
-        print(f"spread {spread_ns} ns, decay {decay_ns} ns:", cell(channel, 20_000, block=300))
+        print(
+            f"spread {spread_ns} ns, decay {decay_ns} ns:",
+            cell(channel, 20_000, block=300, entropy="estimate"),
+        )
 
 
 def antennas():
@@ -78,13 +81,15 @@ def walking():
 
 
 def hard():
-    """Hard channels, default flags, 6,000 soundings: key as a share of the bound"""
+    """Hard channels, 6,000 soundings: key as a share of the bound, with default flags and under the estimate"""
     for make in channels.SUITE:
         case = make(np.random.default_rng(7), 6000)
-        bits = distill(case.alice, case.bob, eve=case.eve).key_bits
-        print(
-            make.__name__, f"{bits / case.bound_bits:.0%}" if case.bound_bits else f"{bits} bits", sep=" | "
-        )
+        results = [distill(case.alice, case.bob, eve=case.eve)]
+        if results[0].summary["entropy_method"] == "worst-case" or "--entropy" in results[0].reason:
+            results.append(distill(case.alice, case.bob, eve=case.eve, entropy="estimate"))
+        keys = [result.key_bits for result in results]
+        shares = (f"{bits / case.bound_bits:.0%}" if case.bound_bits else f"{bits} bits" for bits in keys)
+        print(make.__name__, *shares, sep=" | ", flush=True)
 
 
 def measured(folder):

@@ -110,7 +110,9 @@ def test_a_channel_that_turns_steady_keeps_its_earlier_key_and_makes_no_later():
 
 
 @pytest.mark.statistical
-def test_no_syndrome_is_sent_that_its_block_cannot_pay_for():
+def test_no_syndrome_is_sent_that_its_block_cannot_pay_for(monkeypatch):
+    """At a fixed stride, held rows look as if they would pay."""
+    monkeypatch.setattr(spacing, "_is_band_limited", lambda *_: False)
     made = attacks.run(channels.held_rows(np.random.default_rng(8), 450), entropy="estimate")
     stopped = [block.ledger for block in made.blocks if block.ledger and not block.key_bits]
     assert stopped

@@ -71,7 +71,7 @@ def test_both_sides_label_blocks_keys_and_totals_alike(make_world, plans, capsys
 
 def test_coherent_radios_get_the_worst_case_on_both_sides(make_world):
     world = make_world(entropy="auto", block=100)
-    assert world.make(2)
+    assert world.run(lambda: world.alice.of(BlockDone) and world.alice.keys() == world.bob.keys() != [])
     assert labels(world.alice) == labels(world.bob)
     assert labels(world.bob)[1:] == ({"worst-case"}, "worst-case")
     world.check()
