@@ -80,6 +80,7 @@ def test_phase_offsets_are_found_without_a_flag(model):
     assert plain - (12 if model == "paper" else 20) < changing < plain - 4
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_the_papers_system_stays_under_its_own_ceiling():
     case = reference(310, snr_db=25)
@@ -88,7 +89,7 @@ def test_the_papers_system_stays_under_its_own_ceiling():
     assert 10 < result.key_bits / 310 < 52 * 0.6
 
 
-@pytest.mark.long_except("rssi-3.4")
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize(("features", "most"), [("rssi", 3.4), ("amplitude", 60)])
 def test_poorer_features_give_less(features, most):
@@ -96,7 +97,7 @@ def test_poorer_features_give_less(features, most):
     assert most / 4 < distill(case.alice, case.bob, features=features).key_bits / 2500 < most
 
 
-@pytest.mark.long_except("-3-learn")
+@pytest.mark.long
 @pytest.mark.parametrize("model", ["learn", "paper"])
 @pytest.mark.parametrize("shift", [1, -3, 40, -250])
 def test_sides_some_rows_apart_are_paired(shift, model):

@@ -30,6 +30,7 @@ def test_two_daemons_key_every_pair_on_the_air_and_eve_counts_the_same(lab):
     )
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_distill_inspect_and_report_take_every_pair(tmp_path, capsys):
     case = channels.antenna_pairs(np.random.default_rng(0), 300, (2, 1))

@@ -97,6 +97,7 @@ def test_the_demo_shows_matching_fingerprints_the_ledger_and_eve(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.long
 def test_a_wrong_pre_shared_key_gives_no_key_and_says_why(lab):
     lab.broker(), lab.radio()
     alice = lab.daemon("alice", "--keys", 1)
@@ -107,6 +108,7 @@ def test_a_wrong_pre_shared_key_gives_no_key_and_says_why(lab):
         assert daemon.events[-1]["keys"] == 0
 
 
+@pytest.mark.long
 def test_requiring_hybrid_keys_of_a_peer_without_them_gives_none(lab, monkeypatch, capsys):
     monkeypatch.setattr("proto.session.party.MISMATCH_S", 0.5)
     lab.broker(), lab.daemon("bob", "--hybrid", "off")

@@ -24,7 +24,7 @@ def information_bits(x, y, given=None):
     return log_det(x) + log_det(y) - log_det(x, y) - log_det()
 
 
-@pytest.mark.long_except("20-108.7")
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize(("snr_db", "bits"), [(0, 18.2), (10, 58.2), (20, 108.7), (30, 163.7)])
 def test_soundings_hold_the_reference_capacity(snr_db, bits):
@@ -90,6 +90,7 @@ def test_doppler_follows_clarkes_autocorrelation(doppler_hz):
         assert abs(measured - j0(2 * np.pi * doppler_hz * 0.1 * lag)) < 0.05
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_doppler_is_band_limited_across_segments():
     csi = simulate(Channel(doppler_hz=1, snr_db=100), 8192, seed=4).alice[:, 0]

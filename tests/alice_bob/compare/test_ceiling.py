@@ -148,7 +148,7 @@ def test_the_multi_bit_baselines_stay_under_the_bound(channel, least):
     assert least * case.bound_bits <= most_bits <= case.bound_bits
 
 
-@pytest.mark.long_except("Mean")
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize("kind", q.PUBLISHED.values())
 def test_what_a_search_gains_is_still_there_on_fresh_soundings(kind):

@@ -35,6 +35,7 @@ def lines(capsys, *words):
     return [json.loads(line) for line in capsys.readouterr().out.splitlines()]
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_a_line_a_method_and_names_stay_text(files, tmp_path, capsys):
     alice, bob, eve = files

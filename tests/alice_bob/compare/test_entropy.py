@@ -114,6 +114,7 @@ def test_asbgs_list_tells_where_a_smooth_channel_can_change_its_sign():
     assert 1 < (result.entropy_bits - result.list_leak_bits) / (len(rows) * with_gaps) < 1.2
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_klt_grays_selectors_are_charged_where_they_follow_a_smooth_channel():
     values = smooth(0.98)

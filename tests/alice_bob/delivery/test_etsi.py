@@ -143,6 +143,7 @@ def ids_in(answer):
     return {"key_IDs": [{"key_ID": key["key_ID"]} for key in answer["keys"]]}
 
 
+@pytest.mark.long
 async def test_every_size_is_the_same_on_both_sides_and_spends_each_stored_key_once(kme, stores, batch):
     made, sides = batch(2 * sum(range(1, 17))), {"alice": await kme(), "bob": await kme("bob")}
     for store in stores.values():

@@ -40,6 +40,7 @@ def test_irregular_beats_regular(levels, soft):
     assert fails(threshold_db(levels, soft, True), levels, soft, irregular=False)
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_four_levels_beat_two_at_high_snr_only():
     # At 16 dB, 4-ary carries 1.2 bits a value, past all that binary ever can. At 2.5 dB it cannot match 0.24.

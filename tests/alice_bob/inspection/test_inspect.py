@@ -205,6 +205,7 @@ def test_a_long_pair_is_capped_and_says_so(inspect, monkeypatch):
     assert "first 1,000 pairs" in inspect(*late, text=True)
 
 
+@pytest.mark.long
 def test_the_plot(inspect, tmp_path, capsys):
     inspect(*fading(200), flags=["--plot", tmp_path / "plot.png"])
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
@@ -226,6 +227,7 @@ def test_measured_recordings(inspect, measured):
     assert record["expected_key_bits"] == 0 and advised(record, "Make the channel move")
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_a_tilt_in_one_sides_decibels_is_equalized(inspect):
     soundings = simulate(Channel(snr_db=30), 300, seed=1)

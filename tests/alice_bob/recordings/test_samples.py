@@ -101,6 +101,7 @@ def test_packets_count_only_where_there_are_no_frames(tmp_path):
     assert (len(both.csi), both.skipped) == (3, {"packet without the modem's header": 12})
 
 
+@pytest.mark.long
 def test_a_long_file_is_read_in_bounded_memory(tmp_path):
     with (tmp_path / "long.cf32").open("wb") as file:
         file.seek(2**27)

@@ -138,7 +138,7 @@ def test_the_ledger_is_distills_with_memory_and_dropped_blocks(measured, tmp_pat
     assert link.rates.total.soundings == summary["soundings"]
 
 
-@pytest.mark.long_except("20-108.7-learn")
+@pytest.mark.long
 @pytest.mark.statistical
 @pytest.mark.parametrize("model", ["learn", "paper"])
 @pytest.mark.parametrize(("snr_db", "capacity"), [(10, 58.2), (20, 108.7), (30, 163.7)])
@@ -179,6 +179,7 @@ def test_the_page_depends_on_no_key_and_no_sounding_after_calibration(run, summa
     assert report(tmp_path, tmp_path, "--eve", tmp_path / "eve.npy").source == page.source
 
 
+@pytest.mark.long
 @pytest.mark.statistical
 def test_eves_recording_is_booked_as_hers_and_not_as_an_assumption(tmp_path):
     soundings = simulate(Channel(eve_correlation=0.8), 300, seed=3)

@@ -56,6 +56,7 @@ def test_steady_motion_has_lines(seen, paths, doppler, snr_db):
     ).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("paths", "doppler"), [(512, 0.4), (128, 0.05)])
 def test_short_runs_of_many_paths_have_lines_under_random_phases(paths, doppler):
     rng = np.random.default_rng(1)

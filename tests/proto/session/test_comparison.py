@@ -30,7 +30,7 @@ def rest(world, seconds=3):
     world.run(lambda: False, seconds)
 
 
-@pytest.mark.long_except("bob")
+@pytest.mark.long
 @pytest.mark.parametrize("role", ROLES)
 def test_a_lost_store_withholds_then_sets_aside_the_peers_keys_even_if_full(make_world, role):
     world = make_world()
@@ -80,7 +80,7 @@ def test_a_restored_store_gives_no_key_again(make_world, monkeypatch, role, head
         )
 
 
-@pytest.mark.long_except("alice")
+@pytest.mark.long
 @pytest.mark.parametrize("role", ROLES)
 def test_a_lost_store_does_not_publish_what_its_recording_has_keyed(make_world, role):
     world = make_world(psk=None)
@@ -117,6 +117,7 @@ def test_with_an_older_peer_whose_head_differs_every_key_is_set_aside(make_world
     assert "cannot compare" in node.said
 
 
+@pytest.mark.long
 def test_keys_taken_before_an_upgrade_are_no_parting(make_world):
     world = make_world()
     speak_version_2(world.bob)
@@ -202,6 +203,7 @@ def test_a_thiefs_greeting_withholds_keys_only_until_the_peer_is_heard(make_worl
     assert bob._run is run
 
 
+@pytest.mark.long
 def test_a_long_listing_reports_its_progress(make_world, monkeypatch):
     monkeypatch.setattr(comparison, "PAGE_IDS", 1)
     monkeypatch.setattr(comparison, "_PROGRESS_S", 0)

@@ -77,6 +77,7 @@ def test_coherent_radios_get_the_worst_case_on_both_sides(make_world):
     world.check()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("old", ["alice", "bob"])
 def test_a_version_3_peer_gets_estimates(make_world, monkeypatch, old):
     if old == "alice":

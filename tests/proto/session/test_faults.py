@@ -180,6 +180,7 @@ def test_another_wire_version_is_named(make_world):
     assert world.run(lambda: "wire version 5" in world.bob.said, 5)
 
 
+@pytest.mark.long
 def test_the_authentication_key_is_renewed_and_the_old_one_stops_working(make_world):
     world = make_world(block=300)
     assert world.make(2 * REFRESH_KEYS)
@@ -226,7 +227,7 @@ def test_each_side_waits_for_the_larger_goal_and_owners_stay_balanced(make_world
     assert abs(2 * owners.sum() - len(owners)) <= 1
 
 
-@pytest.mark.long_except("alice")
+@pytest.mark.long
 @pytest.mark.parametrize("role", ["alice", "bob"])
 def test_a_restarted_source_begins_a_new_run_and_the_peer_waits(make_world, role):
     world = make_world()

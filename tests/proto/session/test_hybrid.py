@@ -98,6 +98,7 @@ def test_without_the_mask_the_soundings_are_enough(make_world):
     assert not world.alice.of(Exchanged)
 
 
+@pytest.mark.long
 def test_a_still_room_gives_no_key_for_all_its_exchange(make_world):
     world = make_world(still(np.random.default_rng(0), 600))
     assert world.run(lambda: world.alice.party.finished)
@@ -105,6 +106,7 @@ def test_a_still_room_gives_no_key_for_all_its_exchange(make_world):
     assert not world.alice.keys()
 
 
+@pytest.mark.long
 def test_a_pending_batch_outlives_its_exchange_whose_secrets_are_never_stored(make_world, maskers, tmp_path):
     world = make_world()
     assert world.make(1)
@@ -123,6 +125,7 @@ def test_a_pending_batch_outlives_its_exchange_whose_secrets_are_never_stored(ma
     assert labels == [True] * before + [False] * (len(labels) - before)
 
 
+@pytest.mark.long
 def test_bits_left_over_from_a_plain_run_are_masked_in_a_hybrid_one(make_world):
     world = make_world(hybrid="off")
     assert world.run(lambda: len(world.bob.store.memory().chain.leftover) >= 8)
@@ -151,7 +154,7 @@ def test_no_key_is_masked_by_an_exchange_ten_minutes_old(make_world):
     world.check()
 
 
-@pytest.mark.long_except("exchange-mlkem")
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "field"),
     [("exchange", "mlkem"), ("exchange", "x25519")]

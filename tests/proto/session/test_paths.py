@@ -56,7 +56,7 @@ def test_a_slow_path_carries_little_twice_and_nobody_is_missed(make_world, chann
     world.check()
 
 
-@pytest.mark.long_except("probe")
+@pytest.mark.long
 @pytest.mark.parametrize("lost", ["probe", "sound", "amplify"])
 def test_keys_follow_within_a_second_or_two_of_an_outage(make_world, lost):
     world = make_world()
@@ -73,6 +73,7 @@ def test_keys_follow_within_a_second_or_two_of_an_outage(make_world, lost):
     assert world.now - since < 2.2
 
 
+@pytest.mark.long
 def test_long_messages_cross_in_fragments_despite_faults_and_eve_follows(make_world, monkeypatch):
     monkeypatch.setattr("proto.session.pacing.MAX_FRAME_BYTES_V2", 20_000)
     world = make_world(wide(small_channel(300), 19))

@@ -120,6 +120,7 @@ def test_a_copied_state_starts_no_run_without_the_pre_shared_key(make_world, mar
         assert (bob._run.id == run) == accepted
 
 
+@pytest.mark.long
 def test_an_older_stores_bare_key_is_wrapped_at_start(make_world):
     world = make_world()
     assert world.make(1)

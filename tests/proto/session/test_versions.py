@@ -54,7 +54,7 @@ def test_require_ends_with_the_reason_and_no_key(make_world, role, peer):
     assert {heard.message.name() for heard in world.heard()} <= {"start"}
 
 
-@pytest.mark.long_except("alice")
+@pytest.mark.long
 @pytest.mark.parametrize("old", ROLES)
 def test_a_version_1_peer_is_warned_of_once_and_upgraded_later(make_world, old):
     world = make_world()

@@ -151,7 +151,7 @@ def test_a_room_that_starts_moving_is_searched_again():
     assert result.alice_key == result.bob_key != b""
 
 
-@pytest.mark.long_except("(0, 3000, 1500)")
+@pytest.mark.long
 @pytest.mark.parametrize("starts", [(0, 3000, 1500), (3000, 0, 2000), (0, 3000, 3000)], ids=str)
 def test_eve_and_the_report_pair_as_bob_does(tmp_path, starts):
     alice, bob = channel(3400)
