@@ -31,7 +31,7 @@ def test_the_key_stays_within_the_bound(channel, model):
 
 
 def test_too_few_coherence_times_for_the_worst_case_are_named_with_the_remedy():
-    case = channels.correlated_in_time(np.random.default_rng(9), 800)
+    case = channels.correlated_in_time(np.random.default_rng(9), 1500)
     assert "--entropy estimate" in distill(case.alice, case.bob).reason
     assert distill(case.alice, case.bob, entropy="estimate").key_bits > 0
 
