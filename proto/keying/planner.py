@@ -192,7 +192,9 @@ class Planner:
         choice = scheme_of(settings).choose(correlation, count, model.lattice / scale, fresh)
         if choice.quantizer is None or choice.bits_per_row <= 0:
             only_too_short = keyed.all() and spread.common > -STEPS_PER_OCTAVE
-            raise Refused(SHORT if only_too_short else _reason_for_too_few_rows(model, rows, refuted))
+            if only_too_short and not is_still(model.view(rows.soundings), model.normalization.tones):
+                raise Refused(SHORT)
+            raise Refused(_reason_for_too_few_rows(model, rows, refuted))
         quantizer = choice.quantizer
         if scheme_of(settings).adapts and not older.lacks_even_cells(self._version):
             quantizer = even_quantizer(model.lattice / scale, correlation) or quantizer

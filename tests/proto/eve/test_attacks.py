@@ -104,7 +104,9 @@ def test_a_channel_that_turns_steady_keeps_its_earlier_key_and_makes_no_later():
     made = attacks.run(channels.turns_steady(np.random.default_rng(7), 2400))
     ends = len(made.public[made.public < 1200]) + np.cumsum([block.soundings for block in made.blocks])
     assert made.key_bits > 60_000
-    assert sum(block.key_bits for block, end in zip(made.blocks, ends, strict=True) if end > 1200 + 600) == 0
+    for block, end in zip(made.blocks, ends, strict=True):
+        fresh = np.clip(1200 - (end - block.soundings), 0, block.soundings)
+        assert block.key_bits <= fresh * 108.7
     assert made.key_bits < 1200 * 108.7
     assert made.public.max() < 1200
 

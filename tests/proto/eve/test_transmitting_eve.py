@@ -71,5 +71,5 @@ def test_a_jammer_recovers_blocks_only_if_she_is_not_granted_alice_s_noise(pinne
     """One example shows that the defence is needed. In many scenes, jamming this loud leaves no key even without it."""
     moving = Scene("moving", 1200)
     jammed = [moving.soundings("jams", power_db, locked=True) for power_db in (6, 7, 8)]
-    assert any(outcome(*soundings, secret_pilots=False).recovered for soundings in jammed)
-    assert not any(outcome(*soundings).recovered for soundings in jammed)
+    assert any(outcome(*soundings, secret_pilots=False, entropy="estimate").recovered for soundings in jammed)
+    assert not any(outcome(*soundings, entropy="estimate").recovered for soundings in jammed)
