@@ -44,6 +44,7 @@ def start(lab, device):
         radio = ["--sdr", device(int(role == "bob")), "--carrier-mhz", 2437, "--sample-rate", "4e6"]
         where = ["--broker", lab.url, "--link", "lab", "--state-dir", lab.folder / role]
         keying = ["--hybrid", "require", "--watch", 0, "--block", 60, "--metrics-listen", "127.0.0.1:0"]
+        keying += ["--entropy", "estimate"]  # the worst case leaves few keys of such short blocks
         return lab.start(role, *radio, "--tx-gain-db", 10, *where, "--psk-file", lab.psk, *keying)
 
     return daemon
